@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 from svymix import Design
 from svymix.inference.collapsed import find_mode
+from svymix.model.arrays import double_precision
 from svymix.model.building import build
 from svymix.model.families import FAMILIES
 from svymix.model.joint import mixed_model
@@ -62,7 +63,7 @@ def test_integrating_the_numpyro_model_gives_the_collapsed_density(family):
     def joint(u):
         return log_density(mixed_model, (problem, prior), {}, {"theta": theta, "u[g]": u})[0]
 
-    with jax.enable_x64(True):
+    with double_precision():
         values = jax.jit(jax.vmap(joint))(np.stack(np.meshgrid(grid, grid), -1).reshape(-1, 2, 1))
     collapsed = Marginal(problem, 17).log_likelihood(theta[None])[0] + prior.log_density(theta)
     assert collapsed == pytest.approx(

@@ -2,7 +2,6 @@
 
 from itertools import combinations, product
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,6 +11,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from svymix import InputError, SumWeights, weighted
+from svymix.model.arrays import double_precision
 
 POPULATION = pd.DataFrame({"g": [0, 0, 0, 1, 1, 2, 2], "y": [0, 2, 1, 5, 9, 3, 0]})
 POPULATION["N"] = POPULATION.groupby("g").y.transform("size")
@@ -21,7 +21,7 @@ CENSUS += stats.norm.logpdf(EFFECTS, 0, 0.8).sum()
 
 
 def density(model):
-    with jax.enable_x64(True):
+    with double_precision():
         return float(log_density(model, (), {}, {})[0])
 
 

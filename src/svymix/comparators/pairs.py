@@ -15,6 +15,7 @@ from svymix.model.building import Sample, build
 from svymix.model.marginal import Marginal
 from svymix.survey.columns import column, refuse_rows, weight_column
 from svymix.survey.design import Design
+from svymix.survey.frames import as_frame
 from svymix.survey.rules import Rule, probabilities
 
 MAX_PAIRS = 5_000_000
@@ -62,6 +63,7 @@ def pairwise(
     check_choice("quadrature", quadrature, ["adaptive", "paper"])
     if not isinstance(pairs, pd.DataFrame):
         check_choice("pairs", pairs, ["hajek", "independent"])
+    data = as_frame(data)
     sample = build(formula, data, design, family, "double", reference, domain)
     units, problem = sampling_units(sample, data), sample.problem
     if not problem.levels:

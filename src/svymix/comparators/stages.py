@@ -12,6 +12,7 @@ from svymix.errors import InputError, check_choice
 from svymix.model.building import build
 from svymix.model.marginal import Marginal
 from svymix.survey.design import Design
+from svymix.survey.frames import as_frame
 
 
 def stagewise(
@@ -54,6 +55,7 @@ def stagewise(
     check_choice("convention", convention, ["gllamm", "stata"])
     first_stage_equal = getattr(design, "conditional_weights", None)
     weighting = "single" if first_stage_equal else "double"
+    data = as_frame(data)
     sample = build(formula, data, design, family, weighting, reference, domain)
     units, problem = sampling_units(sample, data), sample.problem
     overall, members = sample.weights.to_numpy()[sample.rows], problem.outermost

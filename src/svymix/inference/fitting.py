@@ -24,6 +24,7 @@ from svymix.model.marginal import can_integrate
 from svymix.model.priors import Prior, Priors
 from svymix.model.scaling import scaled_by_size
 from svymix.survey.design import Design
+from svymix.survey.frames import as_frame
 from svymix.survey.variance import all_sampling_units
 
 _EFFECT_CELLS = 2_000_000  # with many groups, fewer draws of their effects are kept
@@ -114,6 +115,7 @@ def fit(
     # A prior on a variance refers to the user's origin, so slopes then stay uncentred.
     named = list(priors) if isinstance(priors, Mapping) else []
     centre_slopes = priors != "paper" and not any("|" in str(name) for name in named)
+    data = as_frame(data)
     sample = build(formula, data, design, family, weighting, reference, domain, centre_slopes)
     problem, prior = sample.problem, Prior(sample.problem.parameters, priors)
     integrable = can_integrate(problem)

@@ -14,7 +14,7 @@ from numpyro import handlers
 
 from svymix.inference.intervals import sample_influence
 from svymix.inference.posterior import Posterior
-from svymix.model.arrays import Array
+from svymix.model.arrays import Array, double_precision
 from svymix.model.building import Sample
 from svymix.model.elimination import NestedNormal, quadratic
 from svymix.model.joint import mixed_model
@@ -115,7 +115,7 @@ def joint_covariance(
         ]
 
     draws = thetas, [np.moveaxis(u, 1, 0) for u in effects]
-    with jax.enable_x64(True):
+    with double_precision():
         halves = influences(log_densities, draws, thetas)
 
     def deviations(units: SamplingUnits, parts: list[np.ndarray]) -> np.ndarray:

@@ -15,7 +15,7 @@ from numpyro.infer.util import potential_energy
 
 from svymix.inference.coordinates import Coordinates
 from svymix.inference.posterior import Diagnostics, Posterior
-from svymix.model.arrays import Array
+from svymix.model.arrays import Array, double_precision
 from svymix.model.joint import mixed_model
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
@@ -86,7 +86,7 @@ def _run(
 
     def chain(state: Any) -> Any:
         kept = []
-        with jax.enable_x64(x64):  # the setting belongs to a thread
+        with double_precision(x64):  # the setting belongs to a thread
             for i in range(batches):
                 if stopped:
                     return None
@@ -150,7 +150,7 @@ def sample_joint(
         values = {site: u.T for site, u in zip(sites, effects, strict=True)} | {"theta": theta}
         return potential_energy(mixed_model, (problem, prior), {}, state | values) - added
 
-    with jax.enable_x64(True):
+    with double_precision():
         # Under the paper's prior, a coefficient near 0 needs short steps.
         target = 0.98 if prior.paper else 0.9
         states, divergences = _run(
@@ -192,7 +192,7 @@ def sample_density(
         )
         return both[0], both[1:] @ directions[0]
 
-    with jax.enable_x64(False):
+    with double_precision(False):
         start = {"theta": np.zeros(len(centre), dtype=np.float32)}
         states, divergences = _run(
             lambda state: -log_density(state["theta"]),

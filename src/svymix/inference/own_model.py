@@ -13,6 +13,7 @@ from svymix.inference.intervals import influence_of_weights, rescale, t_stretch
 from svymix.inference.joint_intervals import influences, site_log_densities, without_noise
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
+from svymix.survey.frames import as_frame
 from svymix.survey.variance import all_sampling_units
 from svymix.survey.weights import group_weights, unit_weights
 
@@ -62,6 +63,7 @@ def adjust(
     >>> bool(adjust(model, draws, sample, Design(psu="psu"))["mean"].std() > 1)
     True
     """
+    data = as_frame(data)
     design, groups = checked(design, data), dict(groups or {})
     values = {name: np.asarray(one, dtype=float) for name, one in draws.items()}
     first = {name: one[0] for name, one in values.items()}

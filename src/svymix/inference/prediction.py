@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svymix.errors import InputError, check_choice, warn
-from svymix.model.building import effect_columns, incomplete
+from svymix.errors import check_choice, warn
+from svymix.model.building import incomplete
 from svymix.model.expressions import columns_in
 from svymix.model.families import FAMILIES
 from svymix.model.formula import parse
-from svymix.model.matrices import Coding, Matrices
+from svymix.model.matrices import Coding, Matrices, effect_columns
 from svymix.survey.columns import Grouping, as_text
+from svymix.survey.frames import as_frame
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,7 @@ class Predictor:
         self, data: pd.DataFrame, plain: pd.DataFrame, adjusted: pd.DataFrame, scale: str
     ) -> pd.DataFrame:
         check_choice("scale", scale, ["response", "link"])
-        if not isinstance(data, pd.DataFrame):
-            raise InputError("predict needs a DataFrame with the formula's columns.")
+        data = as_frame(data)
         formula = parse(self.formula)
         names = [name for text in formula.predictors for name in columns_in(text)]
         rows = np.flatnonzero(

@@ -4,6 +4,7 @@ Throughout ``model``, rows or groups run along an array's last axis. Before them
 parameter values being tried, then the quadrature nodes, then the effects of one group.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,13 @@ def namespace(*arrays: Array) -> Any:
         if not isinstance(array, (np.ndarray, np.generic, float)):
             return array.__array_namespace__()
     return np
+
+
+def double_precision(enabled: bool = True) -> AbstractContextManager[Any]:
+    """Set JAX's precision for this thread, and leave the user's own setting alone."""
+    import jax
+
+    return jax.enable_x64(enabled)
 
 
 def log_gamma(x: Array) -> Array:

@@ -10,8 +10,8 @@ from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
 from svymix.model.expressions import columns_in
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
-from svymix.model.formula import Factor, parse
-from svymix.model.matrices import Coding, Matrices
+from svymix.model.formula import parse
+from svymix.model.matrices import Coding, Matrices, effect_columns
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.standardising import standardise_coefficients, standardise_effects
@@ -56,24 +56,6 @@ def incomplete(data: pd.DataFrame, names: list[str], among: np.ndarray, fate: st
             f"{missing.sum():,} of {among.sum():,} rows have a missing value ({counts}) and {fate}."
         )
     return missing
-
-
-def effect_columns(matrices: Matrices, factor: Factor) -> tuple[list[str], list[int], np.ndarray]:
-    """A factor's effects: their names, their blocks of correlated ones, and their columns."""
-    names: list[str] = []
-    blocks: list[int] = []
-    parts = []
-    for terms, correlated in factor.bars:
-        own, values = matrices.columns(terms, intercept="1")
-        blocks += [len(names) + (0 if correlated else i) for i in range(len(own))]
-        names += own
-        parts.append(values)
-    if not names or len(set(names)) < len(names):
-        raise InputError(
-            f"The effects for '{factor.name}' are empty or repeated. Each bar includes an "
-            f"intercept unless it starts with 0, as in (1|{factor.name}) + (0 + x|{factor.name})."
-        )
-    return names, blocks, np.vstack(parts)
 
 
 def _nest(groupings: list[Grouping], rows: np.ndarray) -> list[list[int]]:

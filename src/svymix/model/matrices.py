@@ -11,7 +11,7 @@ import pandas as pd
 from svymix.errors import InputError, first_few
 from svymix.model.expressions import Variables
 from svymix.model.families import BINOMIAL, GAUSSIAN, Family
-from svymix.model.formula import Formula, Term
+from svymix.model.formula import Factor, Formula, Term
 from svymix.survey.columns import as_text, numbers, refuse_rows
 
 MAX_COLUMNS = 500
@@ -171,3 +171,21 @@ class Matrices:
             refuse_rows(values < 0, part, "is negative", remedy)
             refuse_rows(np.abs(values - values.round()) > 1e-8, part, "is not an integer", remedy)
         return counts[0], counts[0] + counts[1] if len(counts) > 1 else np.ones(self.size)
+
+
+def effect_columns(matrices: Matrices, factor: Factor) -> tuple[list[str], list[int], np.ndarray]:
+    """A factor's effects: their names, their blocks of correlated ones, and their columns."""
+    names: list[str] = []
+    blocks: list[int] = []
+    parts = []
+    for terms, correlated in factor.bars:
+        own, values = matrices.columns(terms, intercept="1")
+        blocks += [len(names) + (0 if correlated else i) for i in range(len(own))]
+        names += own
+        parts.append(values)
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            f"The effects for '{factor.name}' are empty or repeated. Each bar includes an "
+            f"intercept unless it starts with 0, as in (1|{factor.name}) + (0 + x|{factor.name})."
+        )
+    return names, blocks, np.vstack(parts)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from svymix.errors import InputError
-from svymix.model.arrays import Array, namespace, softplus
+from svymix.model.arrays import Array, double_precision, namespace, softplus
 from svymix.model.parameters import Parameters
 
 Priors = Mapping[str, Any] | str | None
@@ -90,5 +90,5 @@ class Prior:
 def _log_prob(distribution: Any, value: Array) -> Array:
     import jax
 
-    with jax.enable_x64(True):
+    with double_precision():
         return namespace(value).asarray(distribution.log_prob(jax.numpy.asarray(value)))

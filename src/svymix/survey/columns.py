@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, first_few
+from svymix.survey.frames import plain
 
 
 def column(data: pd.DataFrame, name: str) -> pd.Series:
     """Find a column. Letter case and outer spaces count only when they tell two apart."""
     matches = [name] if name in data.columns else []
     if not matches:
-        plain = {label: str(label).strip().casefold() for label in data.columns}
+        spelt = {label: str(label).strip().casefold() for label in data.columns}
         wanted = str(name).strip().casefold()
-        matches = [label for label in plain if plain[label] == wanted]
+        matches = [label for label in spelt if spelt[label] == wanted]
         if not matches:
-            nearest = get_close_matches(wanted, list(plain.values()), n=1)
-            hints = [f"Did you mean '{label}'? " for label in plain if plain[label] in nearest]
+            nearest = get_close_matches(wanted, list(spelt.values()), n=1)
+            hints = [f"Did you mean '{label}'? " for label in spelt if spelt[label] in nearest]
             raise InputError(
                 f"The data have no column '{name}'. {''.join(hints)}"
                 f"Their columns are {first_few(data.columns, 12)}."
@@ -27,7 +28,7 @@ def column(data: pd.DataFrame, name: str) -> pd.Series:
     found = data[matches[0]]
     if len(matches) > 1 or isinstance(found, pd.DataFrame):
         raise InputError(f"More than one column is named '{name}'. Rename all but one.")
-    return found
+    return plain(found)
 
 
 def refuse_rows(bad: np.ndarray, values: pd.Series, problem: str, remedy: str) -> None:

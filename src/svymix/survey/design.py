@@ -93,8 +93,6 @@ def cluster_columns(design: Design) -> list[str]:
 
 def checked(design: Design | None, data: pd.DataFrame) -> Design:
     """Make sure at once that the data have every column that the design names."""
-    if not isinstance(data, pd.DataFrame):
-        raise InputError("data must be a pandas DataFrame. svymix.read_table(path) reads a file.")
     if not isinstance(design, Design | None):
         raise InputError("design must be a svymix.Design, such as Design(weights='weight').")
     design = design or Design()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
+from svymix.survey.frames import as_frame
 
 
 def probabilities(weights: np.ndarray, shown: pd.Series, needed_by: str) -> np.ndarray:
@@ -68,6 +69,7 @@ class Rule(ABC):
 
     def __call__(self, data: pd.DataFrame, weights: str, group: str) -> pd.Series:
         """The unscaled weight of each group, from the named columns."""
+        data = as_frame(data)
         groups = Grouping.of(data, [group])
         units = pd.Series(weight_column(data, weights), data.index, name=weights)
         whole, _ = self.apply(data, units, groups)

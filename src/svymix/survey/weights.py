@@ -10,6 +10,7 @@ import pandas as pd
 from svymix.errors import InputError, warn
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
 from svymix.survey.design import Design, Source, checked, cluster_columns
+from svymix.survey.frames import as_frame
 from svymix.survey.rules import Rule
 
 
@@ -140,6 +141,7 @@ def scaled_weights(data: pd.DataFrame, design: Design, group: str | None = None)
     >>> units.tolist(), groups.to_dict(), index.tolist()
     ([2.0, 0.5, 0.5], {'a': 0.5, 'b': 1.5}, [1, 0, 0])
     """
+    data = as_frame(data)
     design = checked(design, data)
     units = unit_weights(data, design)
     if not units.any():
