@@ -14,9 +14,12 @@ from pathlib import Path
 from tools import ROOT
 
 VENV = ROOT / ".venv"
-PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+INTERPRETER = "Scripts/python.exe" if os.name == "nt" else "bin/python"
+PYTHON = VENV / INTERPRETER
 BUILD = ROOT / "_build"
 STRICTLY = ("-W", "-n", "--keep-going", "--all")
+PIP_INSTALL = ("-m", "pip", "install", "--disable-pip-version-check", "--quiet")
+PYTEST = ("-m", "pytest", "-n", "2", "--dist", "worksteal", "-rs")
 
 
 def run(*command: str | Path, **settings: str) -> None:
@@ -36,9 +39,7 @@ def install() -> None:
         if not PYTHON.exists() or not shutil.which("pip", path=PYTHON.parent):
             venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
         print("Installing requirements.txt into .venv. This takes a few minutes.", flush=True)
-        run(
-            PYTHON, "-m", "pip", "install", "--disable-pip-version-check", "-qr", "requirements.txt"
-        )
+        run(PYTHON, *PIP_INSTALL, "-r", "requirements.txt")
         stamp.write_text(wanted)
 
 
@@ -86,7 +87,25 @@ def lab() -> None:
 
 def test() -> None:
     """Run the tests. Those of the built book skip until it is built."""
-    run("pytest", "-n", "2", "--dist", "worksteal", "-rs", OPENBLAS_NUM_THREADS="1")
+    run(PYTHON, *PYTEST, OPENBLAS_NUM_THREADS="1")
+
+
+def check() -> None:
+    """Check style and types, and run the tests that are not marked as slow."""
+    lint()
+    run(PYTHON, *PYTEST, "-m", "not slow", OPENBLAS_NUM_THREADS="1")
+
+
+def test_lowest(environment: Path) -> None:
+    """Run the library's tests with every dependency at its lower bound in pyproject.toml."""
+    from tools.bounds import lowest_requirements  # It needs Python 3.11, which main() checks.
+
+    python = environment.absolute() / INTERPRETER
+    if not python.exists():
+        venv.create(environment, with_pip=True, symlinks=os.name != "nt")
+    print(f"Installing the lowest versions into {environment}.", flush=True)
+    run(python, *PIP_INSTALL, "--only-binary", ":all:", "--editable", ".", *lowest_requirements())
+    run(python, *PYTEST, "--ignore", "tests/book", OPENBLAS_NUM_THREADS="1")
 
 
 def lint() -> None:
@@ -143,18 +162,20 @@ def main() -> None:
     commands = parser.add_subparsers(required=True)
 
     def add(action: Callable[..., None]) -> argparse.ArgumentParser:
-        command = commands.add_parser(action.__name__, help=action.__doc__)
+        command = commands.add_parser(action.__name__.replace("_", "-"), help=action.__doc__)
         command.set_defaults(action=action)
         return command
 
-    for action in (book, test, lab, handouts, slides, pdf, benchmark, lint, install):
+    for action in (book, test, check, lab, handouts, slides, pdf, benchmark, lint, install):
         add(action)
+    add(test_lowest).add_argument("--environment", type=Path, default=ROOT / ".venv-lowest")
     add(study).add_argument("--afresh", action="store_true")
     previewing = add(preview)
     previewing.add_argument("chapters", nargs="+", metavar="CHAPTER")
     previewing.add_argument("--reuse", action="store_true")
     arguments = vars(parser.parse_args())
-    if Path(sys.prefix).resolve() != VENV.resolve():  # Whoever activated .venv looks after it.
+    activated = Path(sys.prefix).resolve() == VENV.resolve()  # Whoever did so looks after .venv.
+    if not activated and arguments["action"] is not test_lowest:
         install()
     try:
         arguments.pop("action")(**arguments)

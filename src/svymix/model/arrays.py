@@ -7,6 +7,7 @@ parameter values being tried, then the quadrature nodes, then the effects of one
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,9 @@ def double_precision(enabled: bool = True) -> AbstractContextManager[Any]:
     """Set JAX's precision for this thread, and leave the user's own setting alone."""
     import jax
 
-    return jax.enable_x64(enabled)
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(enabled)
+    return import_module("jax.experimental").enable_x64(enabled)  # before JAX 0.8
 
 
 def log_gamma(x: Array) -> Array:
