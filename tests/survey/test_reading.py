@@ -9,22 +9,12 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from svymix.errors import InputError, SvymixWarning
-from svymix.survey import reading
+from svymix.survey import packages
 from svymix.survey.reading import read_table
 
 CLEAN = "y,x,région,weight\n1,-0.5,Rhône,1204.5\n0,1.25,Nord,88.0\n3,2.0,Rhône,12000.25\n"
 TABLE = pd.read_csv(io.StringIO(CLEAN))
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="sample.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return write_and_read
 
 
 def workbook(**sheets):
@@ -42,7 +32,7 @@ SAME = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "bars": CLEAN.replace(",", "|"),
@@ -184,7 +174,7 @@ def test_likely_slips_are_announced(read, content, message):
         ("y,x\n" + "1,2\n" * 300 + "1,2,3\n", {}, "line 302"),
         ('y,x\n1,"2\n3,4\n', {}, "unclosed quote"),
         (b"\x89PNG\r\n\x1a\n\x00\x01\x02", {}, "not a text table"),
-        (gzip.compress(CLEAN.encode())[:30], {}, "cannot be read"),
+        pytest.param(gzip.compress(CLEAN.encode())[:30], {}, "cannot be read", id="cut gzip"),
         (b"PK\x03\x04 cut short", {"name": "a.xlsx"}, "cannot be read"),
         (b"not Stata", {"name": "a.dta"}, "cannot be read"),
         (CLEAN, {"encoding": "ascii"}, "not in ascii"),
@@ -269,7 +259,7 @@ def test_spss_declared_missing_values_are_missing(tmp_path):
     [("a.sav", "pyreadstat"), ("a.parquet", "pyarrow"), ("a.xls", "python-calamine")],
 )
 def test_a_missing_reader_is_named(read, monkeypatch, name, package):
-    monkeypatch.setattr(reading, "find_spec", lambda _: None)
+    monkeypatch.setattr(packages, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=f"pip install {package}"):
         read(b"\xd0\xcf\x11\xe0", name)
 

@@ -1,15 +1,18 @@
 """Make sense of cells as people type them: find the header, and tell numbers from labels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, first_few, warn
+from svymix.survey.codes import Missing, blank, declared
+from svymix.survey.frames import plain
 
-Missing = Sequence[object] | Mapping[str, Sequence[object]] | None
+HEAD = 200  # the lines that are searched for the separator and the header
+FOOTNOTE = r"(?i)\s*((grand )?totals?\W*$|(source|note)s?:)"
 
 # Among numbers all of NO_NUMBER mean "missing"; among labels only these may. "None" is an answer.
 _MAYBE_MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"]
@@ -85,7 +88,7 @@ def trim(body: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
         text = last.iloc[0]
         if not isinstance(text, str) or is_number(text) or body[last.index[0]].eq(text).sum() > 1:
             break
-        if len(last) > 1 and not re.match(r"(?i)\s*((grand )?totals?\W*$|(source|note)s?:)", text):
+        if len(last) > 1 and not re.match(FOOTNOTE, text):
             break
         rows, notes = rows[:-1], [repr(text[:40]), *notes]
     if notes:
@@ -111,21 +114,6 @@ def whole_numbers(column: pd.Series) -> pd.Series:
     return column.astype("int64") if whole else column
 
 
-def _declared(missing: Missing, column: object) -> list[str]:
-    if isinstance(missing, Mapping):
-        keys = [key for key in missing if key.casefold() in ("*", str(column).casefold())]
-        missing = [code for key in keys for code in missing[key]]
-    return [str(code) for code in missing or ()]
-
-
-def blank(column: pd.Series, missing: Missing) -> pd.Series:
-    """Blank the values that the user declared missing, whether given as text or as numbers."""
-    words = pd.Series(_declared(missing, column.name))
-    if words.empty:
-        return column
-    return column.mask(column.isin([*words, *pd.to_numeric(words, errors="coerce").dropna()]))
-
-
 def _normalised(text: pd.Series, form: str) -> pd.Series:
     # Normalising goes cell by cell, which is slow for a million ids.
     return text.str.normalize(form) if text.str.contains("[^ -~]").any() else text
@@ -137,6 +125,17 @@ def tidy(labels: pd.Series) -> pd.Series:
     return labels.mask(labels == "")
 
 
+def tidy_text(table: pd.DataFrame) -> pd.DataFrame:
+    """For formats that store types, so that text stays text: it only loses its padding."""
+
+    def tidied(column: pd.Series) -> pd.Series:
+        if pd.api.types.infer_dtype(column) != "string":
+            return column
+        return tidy(plain(column)).astype(column.dtype)
+
+    return table.apply(tidied)
+
+
 class _Cells:
     """One column's distinct cells: there are often few, so this is quicker than going by row."""
 
@@ -144,7 +143,8 @@ class _Cells:
         self.name = column.name
         self.codes, cells = pd.factorize(column, use_na_sentinel=False)
         cells = cells.fillna("")
-        self.text = blank(tidy(pd.Series(cells.astype(str), name=column.name)), missing).fillna("")
+        text = tidy(pd.Series(cells.astype(str), name=column.name))
+        self.text = blank(text, declared(missing, column.name)).fillna("")
         # A workbook's true numbers owe nothing to a decimal mark.
         self.stored = np.zeros(len(cells), bool)
         if cells.dtype == object:
@@ -171,20 +171,20 @@ class _Cells:
                 f"thousands separator. Say which mark is the decimal one: {option('decimal', '.')} "
                 f"or {option('decimal', ',')}."
             )
-        plain = self.digits.str.replace(f"[{'.,'.replace(mark, '')} '’]", "", regex=True)
-        plain = plain.str.replace(",", ".").where(fits & ~self.stored, self.text).mask(self.absent)
+        bare = self.digits.str.replace(f"[{'.,'.replace(mark, '')} '’]", "", regex=True)
+        bare = bare.str.replace(",", ".").where(fits & ~self.stored, self.text).mask(self.absent)
         if len(strays := self.text[~fits & ~self.absent]):
             row = np.argmax(self.codes == strays.index[0]) + 1
             doubts["stray"].append(f"{self.name} ({strays.iloc[0]!r} in data row {row})")
-            return self.spread(plain)
+            return self.spread(bare)
         # Codes stay text where a number would lose their leading zeros or their last digits.
         digits = self.digits[~self.absent].str.fullmatch("[0-9]+").all()
         if digits and self.digits.str.fullmatch("0[0-9]+|[0-9]{16,}").any():
-            return self.spread(plain)
+            return self.spread(bare)
         if self.text[~self.absent].str.fullmatch(r"[0-9]+\.[1-9][0-9]?").all():
             twins = self.text[~self.absent & (self.text + "0").isin(self.text)]
             doubts["merged"] += [f"{self.name} ({one} and {one}0)" for one in twins[:1]]
-        return self.spread(pd.to_numeric(plain))
+        return self.spread(pd.to_numeric(bare))
 
     def labels(self, guess_missing: bool, doubts: dict[str, list[str]]) -> pd.Series:
         """Read the column as Booleans or labels."""
@@ -235,7 +235,7 @@ def interpret(table: pd.DataFrame, decimal: str | None, missing: Missing) -> pd.
             marks = [mark for mark in cells.marks if mark in shown] or cells.marks
             table[name] = cells.numbers([decimal] if decimal else marks, doubts)
         else:
-            table[name] = cells.labels("" not in _declared(missing, name), doubts)
+            table[name] = cells.labels("" not in declared(missing, name), doubts)
     for kind, found in doubts.items():
         if found:
             warn(_DOUBTS[kind].format(first_few(found)))

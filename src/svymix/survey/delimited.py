@@ -1,6 +1,5 @@
-"""Split a text file into cells: find its encoding and separator, and let pandas parse it."""
+"""Split a text file into cells: find its separator, and let pandas parse it."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,41 +10,11 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from charset_normalizer import from_bytes
 
 from svymix.errors import InputError, first_few, warn
-from svymix.survey.cells import NO_NUMBER, evident_decimal, find_header, option, trim
-
-HEAD = 200  # the lines that are searched for the separator and the header
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-
-
-def _decode(raw: bytes, encoding: str | None) -> str:
-    if encoding is None and raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-    elif encoding is None and b"\0\0\0" in (raw[0:6:2], raw[1:6:2]):
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            hint = option("encoding", "cp1252")
-            raise InputError(f"The file is not in {encoding} ({error}). Try {hint}.") from None
-    text = raw.decode("utf-8", "surrogateescape")
-    lines = [line for line in text.splitlines() if re.search("[\udc80-\udcff]", line)][:HEAD]
-    sample = "\n".join(lines).encode("utf-8", "surrogateescape")
-    # Western accents come one or two at a time, and detectors often mistake them.
-    guess = from_bytes(sample).best() if re.search("[\udc80-\udcff]{3}", "\n".join(lines)) else None
-    if guess:
-        encoding, text, example = guess.encoding, _decode(raw, guess.encoding), str(guess)
-    else:  # byte by byte, which also mends a UTF-8 file with a few pasted letters
-        encoding, text, example = "cp1252", text.translate(_WESTERN), lines[0].translate(_WESTERN)
-    word = re.search(r"\w*[^\x00-\x7f]+\w*", example)
-    warn(
-        f"The file is not UTF-8, so its encoding is a guess: {word[0] if word else example!r} is "
-        f"how it reads as {encoding}. Confirm or change that with {option('encoding', encoding)}."
-    )
-    return text
+from svymix.survey import spaced
+from svymix.survey.cells import HEAD, NO_NUMBER, evident_decimal, find_header, trim
+from svymix.survey.decoding import decode
 
 
 def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
@@ -53,7 +22,7 @@ def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _find_separator(data: bytes) -> str:
+def _find_separator(data: bytes, header: int | None) -> str:
     """The separator that gives most lines one width, from the earliest line: the header."""
 
     def score(separator: str) -> tuple[bool, int, int]:
@@ -65,7 +34,11 @@ def _find_separator(data: bytes) -> str:
             return count > len(widths) / 2, -widths.index(width), count
         return False, -HEAD, separator == ","
 
-    return max("\t;|,", key=score)
+    best = max("\t;|,", key=score)
+    regular, lines_above, _ = score(best)
+    if regular and (lines_above == 0 or best == "\t"):
+        return best
+    return " " if spaced.is_spaced(data.decode(), header, alone=not regular) else best
 
 
 def _has_leading_zeros(data: bytes, separator: str) -> bool:
@@ -113,12 +86,14 @@ def read_text(
             "This is not a text table, and its name does not end as a format that can be read: "
             ".xlsx, .xls, .parquet, .dta, .sas7bdat, .xpt or .sav. Save it as one, or as CSV."
         )
-    data = _decode(raw, encoding).lstrip("\ufeff").rstrip("\r\n\x1a").encode().replace(b"\0", b"")
+    data = decode(raw, encoding).lstrip("\ufeff").rstrip("\r\n\x1a").encode().replace(b"\0", b"")
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if declared := re.match(rb'"?sep=([ -~\t])"?\n', data):  # Excel's own hint
         separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
-    separator = separator or _find_separator(data)
+    separator = separator or _find_separator(data, header)
+    if separator == " ":
+        separator, data = "\t", spaced.with_tabs(data.decode(), header).encode()
     rows = list(islice(_rows(data, separator), HEAD + (header or 0)))
     top = find_header(rows, header)
     names, decimal = rows[top], decimal or evident_decimal(rows[top + 1 :])

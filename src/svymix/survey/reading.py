@@ -1,32 +1,51 @@
 """Read a survey file, in whichever format it comes."""
 
 import csv
-import gzip
 import io
 import warnings
-from collections import Counter
 from collections.abc import Mapping
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
-from svymix.survey import cells
-from svymix.survey.cells import Missing, option
-from svymix.survey.delimited import HEAD, read_text
+from svymix.survey import cells, codes
+from svymix.survey.archives import ZIP, unpack
+from svymix.survey.cells import HEAD, option
+from svymix.survey.codes import Missing
+from svymix.survey.delimited import read_text
+from svymix.survey.labelled import read_labelled
+from svymix.survey.packages import require
 
 __all__ = ["read_table"]
 
-_READSTAT = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav"}
-_XLSX, _XLS, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"  # how such files begin
+_XLS = b"\xd0\xcf\x11\xe0"  # how an old workbook begins
+_FORMAT_BY_ENDING = {
+    ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav",
+    ".parquet": "parquet", ".pq": "parquet",
+}  # fmt: skip
+_FORMAT_BY_START = {
+    ZIP: "workbook", _XLS: "workbook", b"PAR1\x15": "parquet", b"<stata_dta>": "dta",
+    b"$FL2@(#)": "sav", b"$FL3@(#)": "sav", b"HEADER RECORD*******LIB": "xport",
+}  # fmt: skip
+# The formats in which each option has a meaning.
+_APPLIES_TO = {
+    "sheet": {"workbook"},
+    "header": {"text", "workbook"},
+    "separator": {"text"},
+    "decimal": {"text", "workbook"},
+    "encoding": {"text", "dta", "sas7bdat", "xport", "sav"},
+}
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": " ", r"\s+": " "}
 
 
 def read_table(
     path: str | PathLike[str],
     *,
+    member: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
     separator: str | None = None,
@@ -35,7 +54,7 @@ def read_table(
     missing: Missing = None,
     labels: bool = True,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, gzipped or not.
+    r"""Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, compressed or not.
 
     The layout is detected. Every guess, and every title or footnote left out, gets a warning;
     a number that reads two ways is an error. Codes with leading zeros stay text. Parquet needs
@@ -44,22 +63,26 @@ def read_table(
     Parameters
     ----------
     path
-        The file. It is read whole, so it must fit in memory.
+        The file. It is read whole, so it must fit in memory. A zip, tar, gzip, bz2 or xz file
+        is unpacked there too.
+    member
+        The name of the file to read from an archive. Needed if several could be tables.
     sheet
         A workbook's sheet, by name or by position from 1. Needed if several hold numbers.
     header
         The line of the column names, counted from 1.
     separator
-        The character between fields. Commas, semicolons, tabs and ``|`` are detected.
+        The character between fields, or ``"tab"`` or ``"space"``, which is any run of spaces.
+        Commas, semicolons, tabs, ``|`` and spaces are detected.
     decimal
         ``"."`` or ``","``. The other mark then separates thousands.
     encoding
-        Such as ``"cp1252"``. UTF-8 and UTF-16 are detected.
+        Any name that Python knows, such as ``"cp1252"``. UTF-8 and UTF-16 are detected.
     missing
         Values that mean "missing": a list for all columns, or a dict of lists by column, such as
         ``{"age": [98, 99], "*": [-9]}``. Empty cells always do, and so do ``NA``, ``.`` and the
         like among numbers. Among labels ``NA`` is guessed at: list ``"NA"`` to make it missing,
-        or ``""`` to keep it.
+        or ``""`` to keep it. A code is found in single precision too, and by its value label.
     labels
         Whether a Stata or SPSS column whose every value has a label becomes a Categorical, in
         the order of its codes. A partly labelled column keeps its numbers.
@@ -77,58 +100,78 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, ".,")
-    separator = "\t" if separator in ("tab", r"\t") else separator
-    if separator is not None and len(separator.encode()) != 1:
-        raise InputError(f"separator={separator!r} must be one plain character, or 'tab'.")
+    if separator is not None:
+        separator = _SEPARATOR_NAMES.get(separator, separator)
+        if len(separator.encode()) != 1:
+            raise InputError(
+                f"separator={separator!r} must be one plain character, 'tab' or 'space'."
+            )
     if isinstance(missing, Mapping):
-        missing = {name: _listed(codes) for name, codes in missing.items()}
+        missing = {str(name): _listed(listed) for name, listed in missing.items()}
     elif missing is not None:
         missing = _listed(missing)
     file = Path(path).expanduser()
-    raw, suffix = file.read_bytes(), Path(file.name.lower().removesuffix(".gz")).suffix
+    raw, name = unpack(file.read_bytes(), file.name, member)
+    kind = _format(raw, name)
+    _warn_of_ignored(
+        kind, name, sheet=sheet, header=header, separator=separator, decimal=decimal,
+        encoding=encoding,
+    )  # fmt: skip
     try:
-        raw = gzip.decompress(raw) if raw.startswith(_GZIP) else raw
-        if suffix in _READSTAT:
-            table = _read_labelled(raw, _READSTAT[suffix], encoding, missing, labels)
-        elif suffix in (".parquet", ".pq"):
-            table = _read_parquet(raw)
-        elif raw.startswith((_XLSX, _XLS)):
-            table = cells.interpret(_read_workbook(raw, sheet, header), decimal, missing)
-        else:
+        if kind == "text":
             table, decimal = read_text(raw, encoding, separator, header, decimal)
-            table = cells.interpret(table, decimal, missing)
+            table = _blanked(cells.interpret(table, decimal, missing), missing, decimal)
+        elif kind == "workbook":
+            table = cells.interpret(_read_workbook(raw, sheet, header), decimal, missing)
+            table = _blanked(table, missing, decimal)
+        elif kind == "parquet":
+            table = _blanked(_read_parquet(raw), missing, None)
+        else:
+            table = read_labelled(raw, kind, encoding, missing, labels)
     except (InputError, MemoryError, Warning):
         raise
     except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(
-            f"{file.name} is not a regular table: {str(error).split('error: ')[-1].strip()}. Look "
+            f"{name} is not a regular table: {str(error).split('error: ')[-1].strip()}. Look "
             "for an unclosed quote or an unquoted separator in a value, or name the separator, as "
             f"in {option('separator', ';')}."
         ) from error
     except Exception as error:  # each format's library has errors of its own for a damaged file
-        raise InputError(f"{file.name} cannot be read ({error}). Export it again.") from error
+        raise InputError(f"{name} cannot be read ({error}). Export it again.") from error
     if table.empty:
-        raise InputError(f"{file.name} has no rows of data. Export it again.")
+        raise InputError(f"{name} has no rows of data. Export it again.")
     if isinstance(missing, Mapping):
-        known = {"*", *(str(name).casefold() for name in table)}
-        if unknown := [name for name in missing if name.casefold() not in known]:
+        known = {"*", *(str(column).casefold() for column in table)}
+        if unknown := [column for column in missing if column.casefold() not in known]:
             raise InputError(f"missing names columns that the file lacks: {first_few(unknown)}.")
-    return table.apply(cells.blank, missing=missing) if missing else table
+    return table
 
 
-def _listed(codes: Any) -> list[object]:
-    return (list(codes) or [""]) if pd.api.types.is_list_like(codes) else [codes]
+def _listed(given: Any) -> list[object]:
+    return (list(given) or [""]) if pd.api.types.is_list_like(given) else [given]
 
 
-def _require(package: str) -> None:
-    if find_spec(package.replace("-", "_")) is None:
-        raise InputError(f"This format needs {package}. Run: python -m pip install {package}")
+def _format(raw: bytes, name: str) -> str:
+    by_start = (kind for start, kind in _FORMAT_BY_START.items() if raw.startswith(start))
+    return _FORMAT_BY_ENDING.get(Path(name).suffix.lower()) or next(by_start, "text")
+
+
+def _warn_of_ignored(kind: str, name: str, **options: object) -> None:
+    for key, value in options.items():
+        if value is not None and kind not in _APPLIES_TO[key]:
+            warn(f"Ignored {key}={value!r}: the format of {name} has no use for it. Leave it out.")
+
+
+def _blanked(table: pd.DataFrame, missing: Missing, decimal: str | None) -> pd.DataFrame:
+    if not missing:
+        return table
+    return table.apply(lambda one: codes.blank(one, codes.declared(missing, one.name), decimal))
 
 
 def _read_workbook(raw: bytes, sheet: str | int | None, header: int | None) -> pd.DataFrame:
     engine = "calamine" if raw.startswith(_XLS) else "openpyxl"
     if engine == "calamine":
-        _require("python-calamine")
+        require("python-calamine")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we do not read
         with pd.ExcelFile(io.BytesIO(raw), engine=engine) as book:
@@ -139,8 +182,12 @@ def _read_workbook(raw: bytes, sheet: str | int | None, header: int | None) -> p
                 sheet = str(sheet) if str(sheet) in names else names[int(sheet) - 1]
             check_choice("sheet", str(sheet), names)
             grid = pd.read_excel(book, str(sheet), header=None, dtype=object, na_filter=False)
-    grid = grid.mask(grid.map(lambda cell: not str(cell).strip()))
-    rows = grid.head(HEAD + (header or 0)).fillna("").map(str).to_numpy().tolist()
+    # In NumPy, because pandas 2 would make floats of a column of numbers, its heading included.
+    values = grid.to_numpy(dtype=object, copy=True)
+    values[grid.map(lambda cell: not str(cell).strip()).to_numpy(dtype=bool)] = np.nan
+    grid = pd.DataFrame(values, dtype=object)
+    head = values[: HEAD + (header or 0)]
+    rows = [["" if pd.isna(cell) else str(cell) for cell in row] for row in head]
     top = cells.find_header(rows, header)
     table = cells.trim(grid.iloc[top + 1 :], rows[top])
     return table.apply(lambda c: c if c.map(type).eq(str).any() else c.infer_objects())
@@ -161,41 +208,7 @@ def _find_sheet(heads: dict[str, pd.DataFrame]) -> str:
 
 
 def _read_parquet(raw: bytes) -> pd.DataFrame:
-    _require("pyarrow")
+    require("pyarrow")
     table = pd.read_parquet(io.BytesIO(raw))
     named = [name for name in table.index.names if name is not None and name not in table]
-    return _tidy((table.reset_index(named) if named else table).reset_index(drop=True))
-
-
-def _tidy(table: pd.DataFrame) -> pd.DataFrame:
-    """These formats store types, so text stays text; it only loses its padding."""
-    return table.apply(lambda c: cells.tidy(c) if pd.api.types.infer_dtype(c) == "string" else c)
-
-
-def _read_labelled(
-    raw: bytes, kind: str, encoding: str | None, missing: Missing, labels: bool
-) -> pd.DataFrame:
-    _require("pyreadstat")
-    import pyreadstat
-
-    try:
-        table, about = getattr(pyreadstat, f"read_{kind}")(io.BytesIO(raw), encoding=encoding)
-    except UnicodeError:
-        raise InputError(f"The text is not UTF-8. Try {option('encoding', 'cp1252')}.") from None
-    table = _tidy(table).apply(cells.blank, missing=missing).apply(cells.whole_numbers)
-    partly = []
-    for name, meanings in about.variable_value_labels.items() if labels else ():
-        codes = sorted(table[name].dropna().unique())
-        used = {code: meanings[code].strip() for code in codes if code in meanings}
-        if used and len(used) == len(codes):
-            count = Counter(used.values())  # two schools of one name are still two schools
-            names = [text if count[text] == 1 else f"{text} ({c})" for c, text in used.items()]
-            table[name] = pd.Categorical(table[name], codes).rename_categories(names)
-        elif used:
-            partly.append(f"{name} ({max(used)} is {used[max(used)]!r})")
-    if partly:
-        warn(
-            f"Only some values have labels, so these columns keep their codes: {first_few(partly)}."
-            " If a code means missing, pass missing={'age': [99]} (--missing age=99) or the like."
-        )
-    return table
+    return cells.tidy_text((table.reset_index(named) if named else table).reset_index(drop=True))

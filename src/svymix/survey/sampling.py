@@ -2,6 +2,8 @@
 
 Inclusion probabilities are exact. A single or first stage is a systematic sample of a shuffled
 frame. A second stage follows Sampford (1967), whose joint probabilities are exact as well.
+A sample is a pandas frame. If drawn from a polars frame or a pyarrow Table, its index holds the
+rows' positions there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from svymix.errors import InputError, first_few
+from svymix.survey.frames import as_frame, plain
 
 __all__ = ["draw_sample", "draw_two_stage", "inclusion_probabilities", "joint_probabilities"]
 
@@ -23,7 +26,7 @@ def inclusion_probabilities(sizes: ArrayLike, n: int) -> np.ndarray:
     >>> inclusion_probabilities([1, 1, 2, 20], n=2).tolist()
     [0.25, 0.25, 0.5, 1.0]
     """
-    values = _checked_sizes(pd.Series(sizes, name="sizes"))
+    values = _checked_sizes(plain(pd.Series(sizes, name="sizes")))
     check_count("n", n, most=len(values))
     return _proportional(values[None], np.array([n]))[0]
 
@@ -39,6 +42,7 @@ def draw_sample(
     >>> draw_sample(firms, 2, size="staff", seed=1)["weight"].tolist()
     [4.0, 1.0]
     """
+    frame = as_frame(frame)
     check_count("n", n, most=len(frame))
     rows, probability = _systematic(_sizes(frame, size), n, np.random.default_rng(seed))
     return _with_weights(frame, rows, weight=1 / probability)
@@ -67,7 +71,7 @@ def draw_two_stage(
     >>> draw_two_stage(pupils, "school", 1, 2)[["weight", "group_weight"]].values.tolist()
     [[4.0, 2.0], [4.0, 2.0]]
     """
-    rng = np.random.default_rng(seed)
+    frame, rng = as_frame(frame), np.random.default_rng(seed)
     codes, counts = _groups(frame, group)
     check_count("n_groups", n_groups, most=len(counts))
     for each in np.ravel(take).tolist() or [take]:
@@ -100,12 +104,18 @@ def joint_probabilities(
        first  second  probability
     0      0       3        0.167
     """
+    frame = as_frame(frame)
+    if not isinstance(sample, pd.DataFrame):
+        raise InputError(
+            "The sample's index says which rows were drawn, so pass the pandas frame that "
+            "draw_two_stage returned."
+        )
     if not (frame.index.is_unique and sample.index.is_unique):
         raise InputError("Index labels repeat. Call reset_index() on the frame before sampling.")
     codes, counts = _groups(frame, group)
     where = frame.index.get_indexer(sample.index)
-    labels = frame[group].to_numpy()
-    if not len(where) or where.min() < 0 or (labels[where] != _column(sample, group)).any():
+    labels, drawn = (_column(one, group).to_numpy() for one in (frame, sample))
+    if not len(where) or where.min() < 0 or (labels[where] != drawn).any():
         raise InputError("The sample must hold rows of the frame, under their own index labels.")
     takes = np.bincount(codes[where], minlength=len(counts))
     parts = []
@@ -234,7 +244,7 @@ def _sampford_joint(p: np.ndarray, n: np.ndarray) -> np.ndarray:
 def _column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         raise InputError(f"There is no column {name!r}. Choose from: {first_few(frame.columns)}.")
-    return frame[name]
+    return plain(frame[name])
 
 
 def _sizes(frame: pd.DataFrame, name: str | None) -> np.ndarray:

@@ -1,0 +1,69 @@
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from svymix.errors import InputError, SvymixWarning
+
+WORDS = {
+    **dict.fromkeys(["latin-1", "latin_1", "Latin 1", "L1", "8859", "iso8859_15"], "Rhône"),
+    **dict.fromkeys(["cp1252", "windows_1252", "1252", "mac_roman"], "Cœur"),
+    **dict.fromkeys(["utf8", "utf_8", "U8"], "Łódź"),
+    **dict.fromkeys(["cp1251", "koi8_r"], "Тверь"),
+    **dict.fromkeys(["shift_jis", "euc_jp", "gbk"], "東京"),
+    "euc_kr": "서울",
+}
+PLACEHOLDER = "Q"
+
+
+@pytest.fixture
+def holding(saved):
+    """A file with the given bytes in a cell and, where there are any, in a value label."""
+
+    def write(word, ending):
+        stand_in = PLACEHOLDER * len(word)
+        table = pd.DataFrame({"code": [1, 2], "place": [stand_in, "b"]})
+        labels = {"code": {1: stand_in, 2: "b"}}
+        options = {"dta": {"version": 117, "value_labels": labels}}
+        options["sav"] = {"variable_value_labels": labels}
+        return saved(table, ending, **options.get(ending, {})).replace(stand_in.encode(), word)
+
+    return write
+
+
+@pytest.mark.parametrize("ending", ["csv", "dta", "sav", "xpt"])
+def test_every_name_that_python_knows(read, holding, ending):
+    for encoding, word in WORDS.items():
+        table = read(holding(word.encode(encoding), ending), f"a.{ending}", encoding=encoding)
+        assert table["place"].tolist() == [word, "b"], encoding
+        assert table["code"].tolist() == ([word, "b"] if ending in ("dta", "sav") else [1, 2])
+
+
+def test_names_of_columns_are_decoded_and_keep_their_labels_and_codes(read, saved):
+    table = pd.DataFrame({"région": [1, 2, 9]})
+    content = saved(table, "sav", variable_value_labels={"région": {1: "Île", 2: "Var"}})
+    found = read(content, "a.sav", encoding="utf_8", missing={"région": [9]})
+    assert found["région"].dropna().tolist() == ["Île", "Var"]
+    assert_frame_equal(found, read(content, "a.sav", missing={"région": [9]}))
+
+
+@pytest.mark.parametrize("ending", ["csv", "dta", "sav", "xpt"])
+def test_a_wrong_encoding_is_refused_or_announced(read, holding, ending):
+    name = f"a.{ending}"
+    with pytest.raises(InputError, match="not in utf8.*cp1252"):
+        read(holding("Rhône".encode("cp1252"), ending), name, encoding="utf8")
+    with pytest.raises(InputError, match="'klingon' is an unknown encoding"):
+        read(holding(b"Rhone", ending), name, encoding="klingon")
+    with pytest.warns(SvymixWarning, match="looks like UTF-8, in which it has 'Rhône'"):
+        read(holding("Rhône".encode(), ending), name, encoding="latin-1")
+
+
+def test_an_old_stata_file_that_is_not_western_is_announced(read, holding):
+    assert read(holding("Rhône".encode("cp1252"), "dta"), "a.dta")["place"][0] == "Rhône"
+    with pytest.warns(SvymixWarning, match="encoding is a guess"):
+        read(holding("Тверь".encode("cp1251"), "dta"), "a.dta")
+
+
+def test_half_a_letter_is_announced(read, holding):
+    with pytest.warns(SvymixWarning, match="half a letter at the end of 'Orl'"):
+        table = read(holding("Orlé".encode()[:-1], "sav"), "a.sav", encoding="utf-8")
+    assert table["place"][0] == "Orl"
