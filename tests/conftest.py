@@ -6,6 +6,11 @@ import pytest
 TESTS = Path(__file__).parent
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of ids. A packed file holds the time, and workers must agree on every id."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def no_progress_bars(monkeypatch):
     monkeypatch.setenv("SVYMIX_PROGRESS", "0")

@@ -108,6 +108,7 @@ def test_psus_numbered_alike_in_every_stratum(stratified):
     )
 
 
+@pytest.mark.slow
 def test_classes_numbered_alike_in_every_school():
     data = schools(37, classes=2, pupils=4)
     nested = fit(data, {}, "y ~ x1 + (1|school/class)", "gaussian")

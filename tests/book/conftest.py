@@ -25,6 +25,12 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("chapter", [name for name in pages if "kernelspec:" in pages[name]])
 
 
+def pytest_itemcollected(item):
+    """The tests of the built book take minutes in all."""
+    if "site" in item.fixturenames:
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def site():
     folder = ROOT / "_build" / "html"

@@ -57,6 +57,7 @@ def run_chapter(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("sizes", ["Industry_Size", None])
+@pytest.mark.slow
 def test_a_real_file_replaces_the_synthetic_frame(run_chapter, sizes):
     table = small_sample() if sizes else small_sample().drop(columns="Industry_Size")
     names = run_chapter(table)

@@ -26,6 +26,7 @@ def build(folder):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_a_chapter_becomes_page_handout_and_slides_and_reruns_when_the_library_changes(tmp_path):
     shutil.copytree(ROOT / "tools", tmp_path / "tools")
     shutil.copytree(ROOT / "book" / "_static", tmp_path / "book" / "_static")

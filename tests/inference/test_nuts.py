@@ -22,6 +22,7 @@ def assert_agree(first, second):
     np.testing.assert_allclose(first["sd"], second["sd"], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_joint_draws_give_the_collapsed_answers_and_intervals(forty_groups, monkeypatch):
     options = {"family": "negative_binomial", "variance": "sandwich", "seed": 1}
     options["priors"] = {"dispersion": dist.LogNormal(2, 0.3)}
@@ -51,6 +52,7 @@ def test_crossed_factors_mix_well_when_their_effects_are_well_known():
     assert intercept.sd == pytest.approx(variance**0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_high_pareto_k_falls_back_to_nuts(forty_groups, monkeypatch):
     options = {"family": "poisson", "seed": 1, "draws": 800}
     expected = svymix.fit(FORMULA, forty_groups, DESIGN, **options)

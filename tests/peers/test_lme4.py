@@ -49,7 +49,12 @@ def test_stagewise_is_maximum_likelihood(name, lme4):
     assert result.llf == pytest.approx(lme4["llf"], abs=in_llf)
 
 
-@pytest.mark.parametrize("name", [n for n in UNWEIGHTED_MODELS if n != "sleepstudy"])
+def slow_if_nuts(name):
+    needs_nuts = name.endswith("-crossed") or name == "binomial-nested"
+    return pytest.param(name, marks=[pytest.mark.slow] if needs_nuts else [])
+
+
+@pytest.mark.parametrize("name", [slow_if_nuts(n) for n in UNWEIGHTED_MODELS if n != "sleepstudy"])
 def test_posterior_surrounds_maximum_likelihood(name, lme4):
     """A posterior is not a likelihood's peak, so the tolerances follow from how the two differ.
 

@@ -31,7 +31,12 @@ def assert_matches(fit, stan):
 @pytest.mark.parametrize("sample", ["pairs", "forty_groups"])
 @pytest.mark.parametrize("weighting", ["single", "double"])
 @pytest.mark.parametrize(
-    ("engine", "prior"), [("collapsed", "wide"), ("nuts", "wide"), ("nuts", "paper")]
+    ("engine", "prior"),
+    [
+        ("collapsed", "wide"),
+        pytest.param("nuts", "wide", marks=pytest.mark.slow),
+        pytest.param("nuts", "paper", marks=pytest.mark.slow),
+    ],
 )
 def test_simulated_samples(fixtures, stan, sample, weighting, engine, prior):
     fit = svymix.fit(

@@ -42,6 +42,19 @@ def test_a_method_does_not_depend_on_the_others(monkeypatch):
     pd.testing.assert_frame_equal(replicate("direct", 50, 1), expected, check_exact=True)
 
 
+def test_another_packages_deprecation_is_not_a_fits_status(monkeypatch):
+    class Deprecated(UserWarning, DeprecationWarning):
+        pass
+
+    def noisy(*arguments, **options):
+        warnings.warn("Renamed.", Deprecated, stacklevel=1)
+        return real(*arguments, **options)
+
+    real = svymix.fit
+    monkeypatch.setattr(svymix, "fit", noisy)
+    assert set(replicate("direct", 200, 1)["status"]) == {"ok"}
+
+
 def test_warnings_and_failures_are_recorded(monkeypatch):
     real, environment = svymix.fit, dict(os.environ)
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from svymix.errors import InputError
-from svymix.studies import read_results, replicate, run_study
+from svymix.studies import read_results, replicate, results, run_study
 
 SETTINGS = {"replications": 12, "groups": [50, 200], "seed": 3}
 
@@ -58,6 +58,7 @@ def test_threads_and_a_smaller_request_give_the_same_rows(serial, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 @pytest.mark.parametrize(("stop", "name"), [("kill", "a.csv"), ("ctrl-c", "a.csv.gz")])
+@pytest.mark.slow
 def test_a_stopped_study_leaves_no_workers_and_resumes(serial, tmp_path, stop, name):
     path, script = tmp_path / name, tmp_path / "no_main_guard.py"
     script.write_text(
@@ -85,26 +86,30 @@ def test_a_stopped_study_leaves_no_workers_and_resumes(serial, tmp_path, stop, n
     assert list(tmp_path.glob(".*")) == []
 
 
-def test_dask_gives_the_same_table_although_a_worker_is_killed(serial, tmp_path):
+@pytest.mark.slow
+def test_dask_gives_the_same_table_although_a_worker_is_killed(serial, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    path = tmp_path / "a.csv"
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            local_directory=str(tmp_path),
-        ) as cluster,
-        ThreadPoolExecutor(1) as background,
-    ):
+    append, killed = results.append, []
+
+    def kill_at_the_first_result(path, rows):
+        if not killed:
+            killed.append(psutil.Process(cluster.workers[0].pid))
+            killed[0].kill()
+        append(path, rows)
+
+    monkeypatch.setattr(results, "append", kill_at_the_first_result)
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(tmp_path),
+    ) as cluster:
         address = cluster.scheduler_address
-        study = background.submit(run_study, "direct", path, scheduler=address, **SETTINGS)
-        wait_until(lambda: has_rows(path) or study.done())
-        psutil.Process(cluster.workers[0].pid).kill()
-        assert len(read_results(path)) < len(serial)
-        assert_same(study.result(180), serial)
+        table = run_study("direct", tmp_path / "a.csv", scheduler=address, **SETTINGS)
+    assert len(killed) == 1
+    assert_same(table, serial)
 
 
 def test_dask_that_is_missing_or_unreachable_is_explained(tmp_path, monkeypatch):

@@ -174,7 +174,7 @@ def test_likely_slips_are_announced(read, content, message):
         ("y,x\n" + "1,2\n" * 300 + "1,2,3\n", {}, "line 302"),
         ('y,x\n1,"2\n3,4\n', {}, "unclosed quote"),
         (b"\x89PNG\r\n\x1a\n\x00\x01\x02", {}, "not a text table"),
-        pytest.param(gzip.compress(CLEAN.encode())[:30], {}, "cannot be read", id="cut gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], {}, "cannot be read"),
         (b"PK\x03\x04 cut short", {"name": "a.xlsx"}, "cannot be read"),
         (b"not Stata", {"name": "a.dta"}, "cannot be read"),
         (CLEAN, {"encoding": "ascii"}, "not in ascii"),

@@ -48,6 +48,10 @@ def test_row_numbers_without_quotes(read, content):
     assert_frame_equal(read(content), TABLE.reset_index(names="Unnamed: 0"))
 
 
+def test_a_count_and_two_factors(read):
+    assert list(read("y sex area\n1 m north\n0 f south\n1 f north\n")) == ["y", "sex", "area"]
+
+
 def test_other_whole_numbers_as_row_names_are_announced(read):
     with pytest.warns(SvymixWarning, match="first is read as a row name"):
         assert read("y x\n7 1 0.5\n4 2 1.5\n")["y"].tolist() == [1, 2]

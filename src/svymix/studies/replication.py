@@ -134,6 +134,7 @@ def _attempt(estimate: Callable[[], np.ndarray]) -> tuple[np.ndarray, str]:
         warnings.simplefilter("ignore")  # deprecations and the like say nothing of this fit
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are UserWarnings too
         try:
             values = estimate()
             if not np.isfinite(values).all():

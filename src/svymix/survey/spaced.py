@@ -69,7 +69,9 @@ def _signs_of_a_table(lines: list[str], rows: list[list[str]]) -> int:
     decimals = any(re.search(r"\d[.,]\d", cell) for one in numeric for cell in one)
     aligned = any("  " in line.strip() for line in lines)
     same_word = len(rows) > 1 and any(len(set(one)) == 1 for one in columns if one not in numeric)
-    return max(1, len(numeric) + (decimals or aligned) - same_word)
+    # In a label the number tells the words. In a table it comes with all sorts of words.
+    mixed = len(columns) > 2 and len(set(zip(*numeric, strict=True))) < len(set(lines))
+    return max(1, len(numeric) + (decimals or aligned or mixed) - same_word)
 
 
 def is_spaced(text: str, header: int | None, alone: bool) -> bool:
