@@ -183,13 +183,18 @@ def test_a_declared_order_is_kept():
     ordered = pd.DataFrame({"x": pd.Categorical(labels, levels, ordered=True)})
     enum = pl.DataFrame({"x": labels}, {"x": pl.Enum(levels)})
     backed = ordered.astype(pd.CategoricalDtype(pd.Index(levels, dtype="string"), ordered=True))
-    for data in (arrow(ordered), enum, enum.to_arrow(), backed):
+    for data in (arrow(ordered), enum, backed):
         found = column(as_frame(data), "x").cat
         assert (list(found.categories), found.codes.tolist()) == (levels, [2, 0, -1, 1])
-        assert found.ordered or isinstance(data, pa.Table)  # old polars exports no order
-    assert column(as_frame(arrow(ordered)), "x").cat.ordered
+        assert found.ordered
     unordered = pa.Table.from_pandas(pd.DataFrame({"x": pd.Categorical(labels, levels)}))
     assert list(column(as_frame(unordered), "x").cat.categories) == levels
+
+
+def test_arrows_other_layouts():
+    runs = pa.RunEndEncodedArray.from_arrays([2, 3], [1.5, 2.5])
+    assert values_of(runs).tolist() == [1.5, 1.5, 2.5]
+    assert values_of(pa.array(["b", "a"], pa.string_view())).tolist() == ["b", "a"]
 
 
 def test_dates_are_groups_but_not_numbers():

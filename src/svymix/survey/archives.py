@@ -26,10 +26,9 @@ _TAR = rb"(?s).{257}ustar(\x00|  \x00)"
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError)
 _MAX_LAYERS = 5  # of archives within archives
 _ENCRYPTED = 0x1  # the flag of a zip file's member
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "[Content_Types].xml", "content.xml"}
 
 # What operating systems and Excel leave in a folder, and what is published beside a table.
-_LITTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^./]|~\$|thumbs\.db$|desktop\.ini$)")
+_LITTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^./]|~\$|thumbs\.db$|desktop\.ini$|\[Content_Types)")
 _DOCUMENT = re.compile(
     r"(?i)\.(pdf|docx?|rtf|odt|md|rst|html?|png|jpe?g|do|dct|sps|sas|r|py|log|bib|cff)$"
     r"|(^|[/_ -])(licen[cs]e|copying|citation|changelog|codebook|notes)(\.txt)?$"
@@ -70,7 +69,7 @@ def unpack(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
 
 def _is_workbook(raw: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        return not _WORKBOOK_PARTS.isdisjoint(archive.namelist())
+        return any(part.startswith("xl/") or part == "mimetype" for part in archive.namelist())
 
 
 def _from_zip(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:

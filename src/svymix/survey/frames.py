@@ -5,6 +5,7 @@ thousands of columns costs little more than the few that a model names.
 """
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,25 @@ def _from_arrow(table: Any) -> list[Any]:
     return [
         column.to_pandas().array
         if name in declared and types.is_dictionary(column.type)
-        else pd.arrays.ArrowExtensionArray(column)
+        else pd.arrays.ArrowExtensionArray(_usual_layout(column))
         for name, column in zip(table.schema.names, table.columns, strict=True)
     ]
+
+
+def _usual_layout(array: Any) -> Any:
+    """Undo string views and run-length encoding, which few of Arrow's own functions accept."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    kind = array.type
+    if pa.types.is_run_end_encoded(kind):
+        return compute.run_end_decode(array)
+    with suppress(pa.ArrowNotImplementedError):  # before pyarrow 18
+        if kind == pa.string_view():
+            return array.cast(pa.large_string())
+        if pa.types.is_dictionary(kind) and kind.value_type == pa.string_view():
+            return array.cast(pa.dictionary(kind.index_type, pa.large_string(), kind.ordered))
+    return array
 
 
 def plain(values: pd.Series) -> pd.Series:
@@ -112,11 +129,13 @@ def _plain_arrow(values: pd.Series) -> Any:
             converted = converted.cast(kind)
         return plain(pd.Series(pd.arrays.ArrowExtensionArray(converted), name=values.name))
 
-    array, kind = pa.array(values.array), values.dtype.pyarrow_dtype
+    array = _usual_layout(pa.array(values.array))
+    kind = array.type
     if pa.types.is_dictionary(kind):
         if kind.ordered:
             return array.cast(pa.dictionary(pa.int32(), kind.value_type, True)).to_pandas().array
-        return pd.Categorical(cast(kind.value_type))  # sorted, as text is
+        decoded = cast(kind.value_type)  # Its order is only that in which values were met.
+        return decoded.array if decoded.dtype.kind == "O" else pd.Categorical(decoded)
     if pa.types.is_decimal(kind):
         floats = cast(pa.string(), pa.float64())  # Arrow's direct cast is off in the last digit.
         if kind.scale > 0 or not (floats.abs() >= LARGEST_EXACT_INTEGER).any():
