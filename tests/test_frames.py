@@ -121,6 +121,17 @@ def test_the_comparators(convert, method):
     assert_series_equal(found.bse, expected.bse, check_exact=True)
 
 
+def test_a_table_of_pairs(convert):
+    data = SAMPLE.groupby("school").head(2).reset_index(drop=True)
+    pairs = pd.DataFrame({"first": range(0, 48, 2), "second": range(1, 48, 2)})
+    pairs["probability"] = np.resize([0.1, 0.25], len(pairs))
+    found, expected = (
+        svymix.pairwise("y ~ (1|school)", data, DESIGN, family="gaussian", pairs=one).params
+        for one in (convert(pairs), pairs)
+    )
+    assert_series_equal(found, expected, check_exact=True)
+
+
 def test_scaled_weights_and_rules(convert):
     data = convert(SAMPLE)
     found, expected = (svymix.scaled_weights(one, DESIGN, "school") for one in (data, SAMPLE))

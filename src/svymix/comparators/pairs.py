@@ -61,8 +61,10 @@ def pairwise(
     {'Intercept': 6.0, 'var(1|school)': 9.67, 'var(residual)': 2.0}
     """
     check_choice("quadrature", quadrature, ["adaptive", "paper"])
-    if not isinstance(pairs, pd.DataFrame):
+    if isinstance(pairs, str):
         check_choice("pairs", pairs, ["hajek", "independent"])
+    else:
+        pairs = as_frame(pairs, "pairs")
     data = as_frame(data)
     sample = build(formula, data, design, family, "double", reference, domain)
     units, problem = sampling_units(sample, data), sample.problem

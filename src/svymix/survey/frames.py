@@ -17,7 +17,7 @@ from svymix.survey.packages import require
 LARGEST_EXACT_INTEGER = 2**53  # beyond it, neighbouring integers become the same float
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """The table as a pandas frame. One that has no index gets its rows' positions, from 0."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -31,7 +31,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         names, columns = data.schema.names, _from_arrow(data)
     else:
         raise InputError(
-            "data must be a pandas DataFrame, a polars frame or a pyarrow Table, not "
+            f"{argument} must be a pandas DataFrame, a polars frame or a pyarrow Table, not "
             f"{type(data).__name__}. svymix.read_table(path) reads a file."
         )
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
