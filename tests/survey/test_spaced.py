@@ -109,6 +109,7 @@ def test_one_column_of_labels_stays_whole(read, content):
     [
         "age group\nUnder 18\nOver 65\n",
         "age in years\n18 to 24\n25 to 34\n",
+        "dose in mg\n1.5 to 2.5\n2.5 to 4\n",
         "dose given\n1.5 mg\n2.5 mg\n",
         "total pay\n1 234\n2 500\n",
     ],
@@ -124,6 +125,12 @@ def test_a_file_that_reads_both_ways_stays_whole_and_is_announced(read, content)
 def test_spaces_beside_another_separator_do_not_count(read, separator):
     content = "Wave three\ny,x\n1,2\n3,4\n".replace(",", separator)
     assert read(content, header=2).to_dict("list") == {"y": [1, 3], "x": [2, 4]}
+
+
+def test_a_quoted_title_does_not_hide_the_separator(read):
+    with pytest.warns(SvymixWarning, match="line 2 as the header"):
+        table = read('"Wave 3" "final"\n"y";"place"\n"1";"New York"\n"2";"Var"\n')
+    assert table.to_dict("list") == {"y": [1, 2], "place": ["New York", "Var"]}
 
 
 def test_damaged_text_gives_a_table_or_a_message(read):

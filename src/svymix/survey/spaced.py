@@ -16,6 +16,7 @@ _QUOTED = r'"(?:\\"|""|[^"])*"(?![^ \t\n])'  # R writes a quote inside quotes as
 _FIELD = re.compile(rf"{_QUOTED}|[^ \t\n]+")
 _LINE = re.compile(rf"^(?>[ \t]*(?:{_FIELD.pattern}))*[ \t]*", re.MULTILINE)
 _FIELD_OR_GAP = re.compile(rf" ({_FIELD.pattern})?")
+_RANGE = re.compile(r"\S*\d (to|or|and|[-–]) \S*\d\D*")
 _ENOUGH_SIGNS = 2  # that a file is a table; see ``_signs_of_a_table``
 
 
@@ -25,7 +26,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _is_quoted(field: str) -> bool:
-    return len(field) > 1 and field[0] == field[-1] == '"'
+    return field.startswith('"') and bool(re.fullmatch(_QUOTED, field))
 
 
 def _is_value(field: str) -> bool:
@@ -60,7 +61,8 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 def _signs_of_a_table(lines: list[str], rows: list[list[str]]) -> int:
     """Count what tells a table from labels such as "School 12", "18 to 24" and "1.5 mg"."""
-    if all(is_number(line) for line in lines):  # spaces between thousands
+    # Spaces also part the thousands of one number, and the ends of a range.
+    if all(map(is_number, lines)) or any(map(_RANGE.fullmatch, lines)):
         return 1
     columns = list(zip(*rows, strict=True))
     numeric = [one for one in columns if sum(map(_is_value, one)) > len(one) / 2]
@@ -85,15 +87,16 @@ def is_spaced(text: str, header: int | None, alone: bool) -> bool:
     if _has_separator(names) or sum(_has_separator(rows[i]) for i in body) > len(body) / 2:
         return False
     width = _usual_width([rows[i] for i in body])
-    regular = [i for i in body if len(rows[i]) == width]
-    if width < 2 or not names:
+    regular = [i for i in body if len(rows[i]) == width and not re.match(FOOTNOTE, rows[i][0])]
+    if width < 2 or not names or not regular:
         return False
-    if all(map(_is_quoted, names)) and (len(names) > 1 or _is_quoted(rows[regular[0]][0])):
-        return len(names) > 1 or all(_is_quoted(rows[i][0]) for i in body)
-    if len(names) < 2:
-        return False
-    signs = _signs_of_a_table([lines[i] for i in regular], [rows[i] for i in regular])
     fits = width - len(names) in (0, 1) and len(regular) >= len(body) / 2
+    quoted = all(map(_is_quoted, names))
+    if len(names) == 1:  # one column, unless R has put a row name before each value
+        return quoted and fits and all(_is_quoted(rows[i][0]) for i in body)
+    if quoted:
+        return alone or fits
+    signs = _signs_of_a_table([lines[i] for i in regular], [rows[i] for i in regular])
     if fits and signs >= _ENOUGH_SIGNS:
         return True
     if alone and signs >= (1 if width == len(names) else _ENOUGH_SIGNS):
