@@ -11,6 +11,7 @@ from numpyro.distributions import biject_to
 from svymix.errors import InputError
 from svymix.inference.intervals import influence_of_weights, rescale, t_stretch
 from svymix.inference.joint_intervals import influences, site_log_densities, without_noise
+from svymix.model.weighting import CORRECTION
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
 from svymix.survey.frames import as_frame
@@ -71,6 +72,11 @@ def adjust(
     sites = handlers.trace(handlers.substitute(handlers.seed(model, 0), first)).get_trace()
     sites = {name: site for name, site in sites.items() if site["type"] == "sample"}
     latent = [name for name, site in sites.items() if not site["is_observed"]]
+    if any(name.startswith(CORRECTION) for name in sites):
+        raise InputError(
+            "adjust needs the weighted sites as they are written. Pass the model without "
+            "reparam; the draws can stay as they are."
+        )
     if unknown := [name for name in [rows, *groups] if name not in sites]:
         raise InputError(f"The model has no site '{unknown[0]}', only {', '.join(sites)}.")
     if absent := [name for name in latent if name not in values]:

@@ -4,14 +4,21 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro
 from numpy.typing import ArrayLike
-from numpyro.primitives import Messenger
+from numpyro.primitives import _PYRO_STACK, Messenger
 
 from svymix.errors import InputError, first_few
+
+CORRECTION = "_weight_of_"  # begins the name of the factor that weights a reparameterised site
 
 
 class weighted(Messenger):
     """Raise the enclosed sample statements to the power ``w``, as given.
+
+    The power applies to each density as it is written. A change of variable, which a sampler
+    makes for a positive or bounded site, is not weighted. Neither is that of NumPyro's
+    ``reparam``, which must enclose this handler.
 
     Parameters
     ----------
@@ -43,9 +50,21 @@ class weighted(Messenger):
                 )
         super().__init__()
 
+    def __enter__(self) -> None:
+        # The site that is passing through the handlers, and its distribution as written.
+        self._site: dict[str, Any] | None = None
+        self._written: Any = None
+        self._previous_name = ""
+        super().__enter__()
+
     def process_message(self, msg: dict[str, Any]) -> None:
+        if self._site is not None:
+            return  # made by an outer handler in changing that site's variable: a Jacobian, say
+        if msg["type"] == "deterministic":
+            self._refuse_inner_reparam(msg["name"])
         if msg["type"] != "sample":
             return
+        self._site, self._written, self._previous_name = msg, msg["fn"], msg["name"]
         msg["scale"] = self.weights if msg["scale"] is None else self.weights * msg["scale"]
         if msg["is_observed"] and (
             isinstance(self.weights, jax.core.Tracer) or not self.weights.all()
@@ -54,11 +73,30 @@ class weighted(Messenger):
             msg["fn"] = msg["fn"].mask(self.weights > 0)  # or 0 * log(0) would be NaN
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample":  # by now any plate has given the site its shape
-            self._check_shape(msg)
+        if msg is not self._site:
+            return
+        self._check_shape(msg)  # by now any plate has given the site its shape
+        if msg["type"] == "deterministic":
+            # ``reparam`` has put another site in its place, which counts the density once.
+            numpyro.factor(
+                f"{CORRECTION}{msg['name']}_{_PYRO_STACK.index(self)}",
+                (self.weights - 1) * self._written.log_prob(msg["value"]),
+            )
+        self._site = None
+
+    def _refuse_inner_reparam(self, name: str) -> None:
+        """An inner ``reparam`` hides the density that was written, so it cannot be weighted."""
+        inner = _PYRO_STACK[_PYRO_STACK.index(self) :]
+        if self._previous_name.startswith(f"{name}_") and any(
+            isinstance(handler, numpyro.handlers.reparam) for handler in inner
+        ):
+            raise InputError(
+                f"'{name}' is reparameterised inside `weighted`, which would weight the wrong "
+                "density. Put reparam outside: `with reparam(config=...), weighted(w):`."
+            )
 
     def _check_shape(self, msg: dict[str, Any]) -> None:
-        distribution, shape = msg["fn"], self.weights.shape
+        distribution, shape = msg.get("fn", self._written), self.weights.shape
         value = np.shape(msg["value"])
         site = np.broadcast_shapes(
             distribution.batch_shape, value[: len(value) - distribution.event_dim]
