@@ -8,6 +8,8 @@ import numpy as np
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 
+_PRIOR_SHARE = 0.05  # of a coefficient's variance, beyond which it is weakly identified
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -100,12 +102,17 @@ def overstretched(problem: Problem, posterior: Posterior, target: np.ndarray) ->
 def weak_identification(problem: Problem, prior: Prior, posterior: Posterior) -> list[str]:
     """Name the parameters about which the data say little beyond the prior."""
     parameters, mean, sds = problem.parameters, posterior.mean, np.diag(posterior.covariance) ** 0.5
-    weak = list(np.flatnonzero(sds[: len(problem.x)] ** 2 * prior.precisions > 0.05))
+    # The prior's share in the variance of each centred predictor's coefficient.
+    count = len(problem.x)
+    to_own = np.linalg.inv(parameters.directions)
+    across = to_own @ posterior.covariance[:count, :count]
+    from_prior = (across @ prior.precision * across).sum(axis=1)
+    weak = list(np.flatnonzero(from_prior > _PRIOR_SHARE * (across * to_own).sum(axis=1)))
     weak += [i for i in prior.half_t if sds[i] > 0.5 and mean[i] + 1.5 * sds[i] > 0]
     if not weak:
         return []
     return [
         f"Weakly identified: {', '.join(parameters.names[i] for i in weak)}. The estimate leans on "
-        "the prior. Look for a predictor that separates the outcomes or nearly repeats another, "
+        "the prior. Look for a predictor that separates the outcomes, "
         "and for very few groups or very few rows in each."
     ]

@@ -126,7 +126,7 @@ def build(
     weights = np.ones(len(rows)) if weighting == "none" else scaled(units.to_numpy()[rows])
     centre, unit = _centre_and_unit(FAMILIES[family], y, trials, offset, weights)
     x = x.take(order, axis=1)
-    origin, transform, prior_sds = standardise_coefficients(coefficients, x, weights, centre, unit)
+    standard = standardise_coefficients(coefficients, x, weights, centre, unit)
 
     levels: list[Level] = []
     factors = []
@@ -152,12 +152,11 @@ def build(
             start = covariance.positions.stop
 
     covariances = [level.covariance for level in levels]
-    parameters = Parameters(
-        coefficients, origin, transform, prior_sds, covariances, FAMILIES[family], unit
-    )
+    parameters = Parameters(coefficients, *standard, covariances, FAMILIES[family], unit)
     if len(set(parameters.names)) < len(parameters.names):
         raise InputError("Two parameters would share a name. Rename the column that is to blame.")
-    problem = Problem(parameters, y, trials, transform.T @ x, offset + origin @ x, weights, levels)
+    x, offset = standard.transform.T @ x, offset + standard.origin @ x
+    problem = Problem(parameters, y, trials, x, offset, weights, levels)
     return Sample(problem, design, coding, units, rows, factors, left_out)
 
 

@@ -95,6 +95,7 @@ class Parameters:
     origin: np.ndarray  # the user's coefficients are origin + transform @ theta
     transform: np.ndarray
     prior_sds: np.ndarray  # of the standardised coefficients, by default
+    directions: np.ndarray  # see ``Standardised``
     covariances: list[Covariance]
     family: Family
     unit: float  # the response's SD if Gaussian, otherwise 1

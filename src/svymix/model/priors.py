@@ -39,8 +39,8 @@ class Prior:
         replaced = [self.known[name][0] for name in self.named]
         if len(set(replaced)) < len(replaced):
             raise InputError("priors names both the sd and the var of one effect. Keep one.")
-        self.precisions = parameters.prior_sds**-2 * (not self.paper)
-        self.precisions[[i for i in replaced if i < count]] = 0
+        self.precision = _default_precision(parameters, [i for i in replaced if i < count])
+        self.precision *= not self.paper
         self.half_t = np.array([i for i in parameters.log_sds if i not in replaced], dtype=int)
         self.sd_units = {len(parameters.names) - 1: parameters.unit}
         for one in parameters.covariances:
@@ -66,7 +66,8 @@ class Prior:
 
     def log_density(self, theta: Array) -> Array:
         xp, parameters = namespace(theta), self.parameters
-        total = -0.5 * theta[..., : len(self.precisions)] ** 2 @ self.precisions
+        coefficients = theta[..., : len(self.precision)]
+        total = -0.5 * (coefficients @ self.precision * coefficients).sum(axis=-1)
         log_sds = theta[..., self.half_t]
         if self.paper:  # its scale is 1 in the user's units
             log_sds = log_sds + np.log([self.sd_units[i] for i in self.half_t])
@@ -85,6 +86,13 @@ class Prior:
             else:
                 total += _log_prob(distribution, parameters.beta(theta)[..., i])
         return total
+
+
+def _default_precision(parameters: Parameters, replaced: list[int]) -> np.ndarray:
+    """The coefficients' default prior, with those that have their own integrated out of it."""
+    precision, free = np.diag(parameters.prior_sds**-2), parameters.directions[:, replaced]
+    pull = precision @ free
+    return precision - pull @ np.linalg.solve(free.T @ pull, pull.T)
 
 
 def _log_prob(distribution: Any, value: Array) -> Array:

@@ -1,18 +1,36 @@
-"""Centre and scale the predictors, so that one prior and one step size suit any units."""
+"""Centre, decorrelate and scale the predictors, so that one prior and one step size suit any.
+
+Scaling each column alone would not do. Age and its square nearly repeat each other, so their
+coefficients are large and of opposite sign, and a prior that is weak for either shrinks the pair.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from svymix.errors import InputError, first_few
 
+_SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0  # of the default priors, on the standardised scale
 
-def _moments(
-    columns: np.ndarray, weights: np.ndarray, centre: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's weighted mean (or zero), and its root mean square about that."""
-    shares = weights / weights.sum()
-    means = columns @ shares if centre else np.zeros(len(columns))
-    squares = [(values - mean) ** 2 @ shares for values, mean in zip(columns, means, strict=True)]
-    return means, np.sqrt(squares)
+
+class Standardised(NamedTuple):
+    """The user's coefficients are ``origin + transform @ theta``."""
+
+    origin: np.ndarray
+    transform: np.ndarray
+    prior_sds: np.ndarray  # of theta, by default
+    directions: np.ndarray  # column j moves theta as centred predictor j's coefficient alone does
+
+
+def _spread(centred: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns' weighted root mean squares, and the square root of their correlation matrix.
+
+    The symmetric root leaves each decorrelated column as close as can be to its original.
+    """
+    upper = np.asarray(np.linalg.qr((centred * np.sqrt(shares)).T, mode="r"))  # keeps the digits
+    sds = np.linalg.norm(upper, axis=0)
+    _, lengths, axes = np.linalg.svd(upper / np.where(sds > 0, sds, 1), full_matrices=False)
+    return sds, axes.T * lengths @ axes
 
 
 def _constant_combination(names: list[str], x: np.ndarray) -> np.ndarray | None:
@@ -42,18 +60,22 @@ def _constant_combination(names: list[str], x: np.ndarray) -> np.ndarray | None:
 
 def standardise_coefficients(
     names: list[str], x: np.ndarray, weights: np.ndarray, centre: float, unit: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The origin and transform from standardised coefficients, and their default prior SDs."""
-    ones = _constant_combination(names, x)
-    means, sds = _moments(x, weights, centre=ones is not None)
+) -> Standardised:
+    """``centre`` and ``unit`` are the linear predictor's rough location and scale."""
+    ones, shares = _constant_combination(names, x), weights / weights.sum()
     if ones is None:  # through the origin, the slopes must carry the response's level
-        prior_sds = np.full(len(x), 2.5 * (1 + abs(centre) / unit))
-        return np.zeros(len(x)), np.diag(unit / sds), prior_sds
-    intercept = np.flatnonzero(ones)[0]
-    sds[intercept] = 1
-    transform = (np.eye(len(x)) - np.outer(ones, means)) / sds
-    transform[:, intercept] = ones
-    return centre * ones, unit * transform, np.where(np.arange(len(x)) == intercept, 10.0, 2.5)
+        sds, root = _spread(x, shares)
+        prior_sds = np.full(len(x), _SLOPE_SD * (1 + abs(centre) / unit))
+        return Standardised(np.zeros(len(x)), unit * np.linalg.inv(root * sds), prior_sds, root)
+    intercept, means = np.flatnonzero(ones)[0], x @ shares
+    slopes = np.arange(len(x)) != intercept
+    sds, root = np.ones(len(x)), np.eye(len(x))
+    if slopes.any():
+        sds[slopes], root[np.ix_(slopes, slopes)] = _spread(x[slopes] - means[slopes, None], shares)
+    centring = np.eye(len(x)) - np.outer(ones, means)
+    centring[:, intercept] = ones
+    transform = unit * centring @ np.linalg.inv(root * sds)
+    return Standardised(centre * ones, transform, np.where(slopes, _SLOPE_SD, _INTERCEPT_SD), root)
 
 
 def standardise_effects(
@@ -64,17 +86,23 @@ def standardise_effects(
     unit: float,
     centre: bool,
 ) -> np.ndarray:
-    """The transform from standardised effects.
+    """The transform from standardised effects. Without ``centre`` they are only scaled.
 
-    Centring a slope leaves the model unchanged only if it correlates with an intercept.
+    Centring or decorrelating leaves the model unchanged only among effects that correlate.
     """
-    means, sds = _moments(z, weights, centre=False)
-    transform = np.eye(len(z))
-    if "1" in names and centre:
-        first = names.index("1")
-        slopes = [i for i in range(len(z)) if i != first and blocks[i] == blocks[first]]
-        means[slopes], sds[slopes] = _moments(z[slopes], weights, centre=True)
-        transform[first] -= means
-    if (constant := sds <= 1e-9 * np.abs(means)).any():
-        raise InputError(f"'{names[constant.argmax()]}' does not vary. Remove its random slope.")
-    return unit * transform / sds
+    shares = weights / weights.sum()
+    sizes = np.sqrt(z**2 @ shares)
+    transform = np.zeros((len(z), len(z)))
+    for block in dict.fromkeys(blocks) if centre else range(len(z)):
+        own = [i for i in range(len(z)) if blocks[i] == block] if centre else [block]
+        own.sort(key=lambda i: names[i] != "1")
+        # Gram-Schmidt: each column less what those before it explain, the intercept first.
+        upper = np.asarray(np.linalg.qr((z[own] * np.sqrt(shares)).T, mode="r"))
+        for place, i in enumerate(own):
+            if place >= len(upper) or abs(upper[place, place]) <= 1e-9 * sizes[i]:
+                raise InputError(
+                    f"'{names[i]}' does not vary, or repeats the group's other effects. "
+                    "Remove its random slope."
+                )
+        transform[np.ix_(own, own)] = np.linalg.inv(upper * np.sign(np.diag(upper))[:, None])
+    return unit * transform
