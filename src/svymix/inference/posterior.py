@@ -102,12 +102,11 @@ def overstretched(problem: Problem, posterior: Posterior, target: np.ndarray) ->
 def weak_identification(problem: Problem, prior: Prior, posterior: Posterior) -> list[str]:
     """Name the parameters about which the data say little beyond the prior."""
     parameters, mean, sds = problem.parameters, posterior.mean, np.diag(posterior.covariance) ** 0.5
-    # The prior's share in the variance of each centred predictor's coefficient.
-    count = len(problem.x)
-    to_own = np.linalg.inv(parameters.directions)
-    across = to_own @ posterior.covariance[:count, :count]
+    # The prior's share in the variance of each coefficient.
+    count, to_user = len(problem.x), parameters.transform
+    across = to_user @ posterior.covariance[:count, :count]
     from_prior = (across @ prior.precision * across).sum(axis=1)
-    weak = list(np.flatnonzero(from_prior > _PRIOR_SHARE * (across * to_own).sum(axis=1)))
+    weak = list(np.flatnonzero(from_prior > _PRIOR_SHARE * (across * to_user).sum(axis=1)))
     weak += [i for i in prior.half_t if sds[i] > 0.5 and mean[i] + 1.5 * sds[i] > 0]
     if not weak:
         return []
