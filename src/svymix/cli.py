@@ -45,6 +45,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"svymix: error: {message}. See '{self.prog} --help'.\n")
 
 
+def _numbers(text: str) -> float | tuple[float, ...]:
+    try:
+        values = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number, or several between commas") from None
+    return values[0] if len(values) == 1 else values
+
+
 # fmt: off
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="svymix", description=svymix.__doc__)
@@ -80,8 +88,10 @@ def _parser() -> argparse.ArgumentParser:
              "Repeat with FACTOR= for several grouping factors")
     add("--group-sizes", action="append", default=[], metavar="[FACTOR=]COLUMN",
         help="each group's size in the population, for sum-weights")
-    add("--strata", metavar="COLUMN", help="the first stage's strata")
-    add("--psu", metavar="COLUMN", help="primary sampling units, nested in strata")
+    add("--strata", action="append", metavar="COLUMN",
+        help="the first stage's strata; repeat for several columns, such as country and stratum")
+    add("--psu", action="append", metavar="COLUMN",
+        help="primary sampling units, nested in strata; repeat likewise")
     add("--fpc", metavar="COLUMN", help="the stratum's count of PSUs in the population")
     add("--lonely-psu", choices=["error", "certainty", "centre"],
         help="how to treat a stratum with one PSU (default: error)")
@@ -90,7 +100,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--replicate-method", metavar="METHOD",
         help="brr, fay, jackknife (jk1, jkn, jk2), bootstrap or successive_difference")
     add("--rho", type=float, help="Fay's coefficient")
-    add("--replicate-scale", type=float, metavar="X", help="the multiplier of the sum of squares")
+    add("--replicate-scale", type=_numbers, metavar="X[,X...]",
+        help="the multiplier of the squared deviations: one for all, or one for each replicate")
+    add("--zones", nargs=2, metavar=("ZONE", "HALF"),
+        help="instead, make the replicates of TIMSS or PIRLS, as from JKZONE JKREP")
+    add("--zone-scheme", choices=["one", "both"],
+        help="which halves of a zone get a replicate: both since TIMSS 2015 and PIRLS 2016")
     add = fit.add_argument_group("reading the file (detected unless given)").add_argument
     add("--sheet", help="a workbook's sheet, by name or by position from 1")
     add("--header", type=int, metavar="LINE", help="the line of the column names, from 1")
@@ -137,6 +152,15 @@ def _by_name(flag: str, items: list[str], columns: list[str]) -> dict[str, str]:
     return found
 
 
+def _column_names(items: list[str] | None, columns: list[str]) -> str | list[str] | None:
+    """One name or several. Commas part them too, unless a column has that very name."""
+    known = {name.strip().casefold() for name in columns}
+    names = []
+    for item in items or []:
+        names += [item] if item.strip().casefold() in known else item.split(",")
+    return names[0] if len(names) == 1 else names or None
+
+
 def _group_weights(args: argparse.Namespace, columns: list[str]) -> Any:
     sizes = _by_name("--group-sizes", args.group_sizes, columns)
     found: dict[str, Any] = {}
@@ -158,8 +182,13 @@ def _group_weights(args: argparse.Namespace, columns: list[str]) -> Any:
 
 
 def _replicates(args: argparse.Namespace, columns: list[str]) -> Any:
+    by_columns = _given(args, "replicates replicate_method rho replicate_scale")
+    if args.zones or args.zone_scheme:
+        if by_columns or not (args.zones and args.zone_scheme):
+            raise InputError("Zones need --zones and --zone-scheme, and no other replicate option.")
+        return svymix.Replicates.from_zones(*args.zones, scheme=args.zone_scheme)
     if not (args.replicates and args.replicate_method):
-        if _given(args, "replicates replicate_method rho replicate_scale"):
+        if by_columns:
             raise InputError("Replicate weights need both --replicates and --replicate-method.")
         return None
     # "w*" is meant to match w1, w2 and so on, not the weight w that they replicate.
@@ -249,7 +278,9 @@ def _fit(args: argparse.Namespace) -> None:
     design = svymix.Design(
         group_weights=_group_weights(args, columns),
         replicates=_replicates(args, columns),
-        **_given(args, "weights conditional_weights strata psu fpc lonely_psu"),
+        strata=_column_names(args.strata, columns),
+        psu=_column_names(args.psu, columns),
+        **_given(args, "weights conditional_weights fpc lonely_psu"),
     )
     fit = svymix.fit(
         args.formula,

@@ -1,12 +1,15 @@
 """The library's one error and one warning, and the phrases that their messages share."""
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from itertools import islice
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 class InputError(ValueError):
@@ -17,8 +20,26 @@ class SvymixWarning(UserWarning):
     """A result was produced, but something about it needs the analyst's attention."""
 
 
-def warn(message: str) -> None:
-    """Warn, pointing at the user's line rather than ours."""
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect what is warned of, so that a result can carry it even if warnings are silenced."""
+    messages: list[str] = []
+    token = _record.set(messages)
+    try:
+        yield messages
+    finally:
+        _record.reset(token)
+
+
+def warn(message: str, record: bool = True) -> None:
+    """Warn, pointing at the user's line rather than ours.
+
+    Leave it out of the ``record`` if the printed result says as much in its own way.
+    """
+    if record and (messages := _record.get()) is not None:
+        if message in messages:
+            return
+        messages.append(message)
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

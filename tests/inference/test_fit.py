@@ -108,10 +108,10 @@ def test_the_one_step_jackknife_is_close_to_refitting(forty_groups):
     problem, prior = sample.problem, Prior(sample.problem.parameters, None)
     mode = collapsed.find_mode(problem, prior)[0]
     refits = [
-        collapsed._climb(Marginal(problem, 32, kept * 40 / 39), prior, mode.theta).theta
+        collapsed.climb(Marginal(problem, 32, kept * 40 / 39), prior, mode.theta).theta
         for kept in 1 - np.eye(40)
     ]
-    one_step = collapsed_covariance(sample, sampling_units(sample, forty_groups), mode, True)
+    one_step = collapsed_covariance(sample, sampling_units(sample), mode, True)
     np.testing.assert_allclose(np.diag(one_step) ** 0.5, np.std(refits, axis=0) * 39**0.5, rtol=0.2)
 
 

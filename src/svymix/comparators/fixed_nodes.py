@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svymix.model.marginal import Derivatives, Marginal, around, differences
+from svymix.model.marginal import Marginal, around, differences
 from svymix.model.quadrature import hermite
 
 _FLOOR = -743  # the listing's guard against the logarithm of zero
@@ -25,12 +25,9 @@ class FixedNodes(Marginal):
                 parts.append(np.fmax(np.log(np.exp(terms + log_weights).sum(axis=0)), _FLOOR))
         return np.hstack(parts) * self.multipliers
 
-    def derivatives(self, theta: np.ndarray) -> Derivatives:
-        values = np.transpose(
-            [self._log_integrals(around(one)).sum(axis=1) for one in around(theta)]
-        )
-        scores = differences(values).T
-        return Derivatives(values[0, 0], scores[0], -differences(scores))
+    def value_and_score(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.transpose([self._log_integrals(around(one)).sum(axis=1) for one in thetas])
+        return values[0], differences(values).T
 
     def group_scores(self, theta: np.ndarray, curvature: bool) -> tuple[np.ndarray, np.ndarray]:
         return differences(self._log_integrals(around(theta))).T, np.empty(0)

@@ -1,6 +1,7 @@
-"""Maximise a weighted sum of log integrals, with sandwich standard errors."""
+"""Maximise a weighted sum of log integrals, with design-based standard errors."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,36 @@ from scipy import optimize
 from statsmodels.base.model import GenericLikelihoodModel
 
 from svymix.comparators.results import PseudoLikelihoodResults
-from svymix.errors import InputError, warn
+from svymix.errors import InputError, first_few, warn
 from svymix.model.building import Sample
+from svymix.model.families import GAUSSIAN
 from svymix.model.marginal import Derivatives, Marginal, around, differences, node_counts
-from svymix.survey.variance import SamplingUnits, all_sampling_units
+from svymix.model.problem import Problem
+from svymix.model.refitting import climb_from, refit_deviations, warn_of_emptied_coefficients
+from svymix.survey.replicate_weights import Replicate, ReplicateWeights
+from svymix.survey.variance import SamplingUnits
+
+_EDGE = 5  # of a log SD or a transformed correlation: the SD is under 1% of its scale
+_STILL_MOVING = 0.1  # in the linear predictor, at a step from the peak; separation gives about 1
+_RUNAWAY = 10  # a replicate that moves a logit or a log rate so far has separated the outcomes
 
 
-def sampling_units(sample: Sample, data: pd.DataFrame) -> SamplingUnits:
+@dataclass(frozen=True)
+class Uncertainty:
+    """How an objective depends on the sample."""
+
+    sample: Sample
+    units: SamplingUnits
+    totals: Callable[[np.ndarray], np.ndarray]  # from the integrals' scores to the PSUs'
+    under: Callable[[Replicate], tuple[Problem, np.ndarray]]  # its integrals, and their weights
+
+
+def sampling_units(sample: Sample) -> SamplingUnits:
     """Check that the comparators serve the model, and find its PSUs."""
     levels = sample.problem.levels
     if len(levels) > 1 or sum(len(level.z) for level in levels) > 2:
         raise InputError("The comparators serve one factor with up to two effects. Use svymix.fit.")
-    return all_sampling_units(data, sample.design, sample.weights.to_numpy(), sample.factors)[0]
+    return sample.sampling_units()[0]
 
 
 class PseudoLikelihood(GenericLikelihoodModel):
@@ -76,15 +95,12 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
 def estimate(
     marginal: Marginal,
-    deviations: Callable[[np.ndarray], np.ndarray],
+    uncertainty: Uncertainty,
     about: dict[str, str],
     adaptive: bool = True,
     separate_blocks: bool = False,
 ) -> PseudoLikelihoodResults:
-    """Maximise, doubling the nodes until that no longer moves the answer.
-
-    ``deviations`` turns the integrals' scores into those whose cross-product is their variance.
-    """
+    """Maximise, doubling the nodes until that no longer moves the answer."""
     problem, parameters = marginal.problem, marginal.problem.parameters
     model = PseudoLikelihood(marginal)
     theta, report = model.maximise(np.zeros(len(parameters.names)))
@@ -100,22 +116,82 @@ def estimate(
             break
     if not report["converged"]:
         warn(f"The optimiser did not converge ({report}). Do not rely on these estimates.")
-    elif edge := [
-        name for name, value in zip(parameters.names, theta, strict=True) if abs(value) > 5
-    ]:
+    elif edge := _at_the_edge(model, theta):
         warn(
             f"At the edge of its range, or not identified: {', '.join(edge)}. Its standard error "
             "means little. Simplify the model, or use svymix.fit, whose priors keep it finite."
         )
 
-    information, count = model.derivatives(theta).information, len(problem.x)
-    bread = np.linalg.pinv(information, hermitian=True)
-    if separate_blocks:  # coefficients with the variances held; variances with them profiled out
-        bread[:count, :count] = np.linalg.pinv(information[:count, :count], hermitian=True)
-        bread[:count, count:] = bread[count:, :count] = 0
-    to_user = differences(parameters.natural(around(theta)))
-    moves = deviations(model.score_obs(theta)) @ bread @ to_user
+    units = uncertainty.units
+    if units.replicates:
+        moves = _by_refitting(model, theta, uncertainty, units.replicates)
+    else:
+        information, count = model.derivatives(theta).information, len(problem.x)
+        bread = np.linalg.pinv(information, hermitian=True)
+        if separate_blocks:  # coefficients with the variances held; variances with them profiled
+            bread[:count, :count] = np.linalg.pinv(information[:count, :count], hermitian=True)
+            bread[:count, count:] = bread[count:, :count] = 0
+        to_user = differences(parameters.natural(around(theta)))
+        moves = units.deviations(uncertainty.totals(model.score_obs(theta))) @ bread @ to_user
     params = pd.Series(parameters.natural(theta[None])[0], parameters.names)
     return PseudoLikelihoodResults(
         model, params, moves.T @ moves, model.loglike(theta), report, about
     )
+
+
+def _at_the_edge(model: PseudoLikelihood, theta: np.ndarray) -> list[str]:
+    """The parameters whose best value is infinite, or on the boundary of their range."""
+    problem = model.marginal.problem
+    parameters, count, relative = problem.parameters, len(problem.x), theta.copy()
+    if problem.family is GAUSSIAN:  # a variance is negligible only beside the residual's
+        relative[parameters.log_sds] -= theta[-1]
+    names = [parameters.names[i] for i in range(count, len(theta)) if abs(relative[i]) > _EDGE]
+    # A large coefficient is no sign of trouble. One that Newton's method would still move is.
+    _, score, information = model.derivatives(theta)
+    step = np.linalg.lstsq(information[:count, :count], score[:count], rcond=1e-15)[0]
+    if np.abs(step @ problem.x).max() > _STILL_MOVING * parameters.unit:
+        return parameters.moved_by(step) + names
+    return names
+
+
+def _by_refitting(
+    model: PseudoLikelihood,
+    theta: np.ndarray,
+    uncertainty: Uncertainty,
+    replicates: ReplicateWeights,
+) -> np.ndarray:
+    """The deviations of the estimates, in the user's units, over the replicates."""
+    full = model.marginal
+    parameters, count = full.problem.parameters, len(full.problem.x)
+    covariance = np.linalg.pinv(model.derivatives(theta).information, hermitian=True)
+    # The likelihood is flat at a variance of zero, so a refit that began there would stay.
+    stuck = bool((np.abs(theta[count:]) > _EDGE).any())
+    start = np.append(theta[:count], np.clip(theta[count:], -2, 2)) if stuck else theta
+    doubtful: dict[str, None] = {}
+
+    def refit(replicate: Replicate) -> np.ndarray:
+        problem, multipliers = uncertainty.under(replicate)
+        marginal = type(full)(problem, full.nodes, multipliers)
+
+        def value_and_score(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, score = marginal.value_and_score(point[None])
+            return value[0], score[0]
+
+        found = None if stuck else climb_from(value_and_score, theta, covariance)
+        if found is None:
+            found, report = PseudoLikelihood(marginal).maximise(start)
+            doubtful.update({} if report["converged"] else dict.fromkeys(parameters.names))
+        change = (found - theta)[:count]
+        if np.abs(change @ problem.x).max() > _RUNAWAY * parameters.unit:
+            doubtful.update(dict.fromkeys(parameters.moved_by(change)))
+        return parameters.natural(found[None])[0]
+
+    warn_of_emptied_coefficients(uncertainty.sample, replicates)
+    estimate = parameters.natural(theta[None])[0]
+    moves = refit_deviations(uncertainty.sample, replicates, estimate, refit)
+    if doubtful:
+        warn(
+            f"Some replicates give no finite estimate of {first_few(doubtful)}, so the standard "
+            "errors there mean little. Merge rare categories, or use svymix.fit."
+        )
+    return moves

@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from svymix.comparators.fixed_nodes import FixedNodes
-from svymix.comparators.likelihood import estimate, sampling_units
+from svymix.comparators.likelihood import Uncertainty, estimate, sampling_units
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
 from svymix.model.building import Sample, build
 from svymix.model.marginal import Marginal
+from svymix.model.problem import Problem
 from svymix.survey.columns import column, refuse_rows, weight_column
 from svymix.survey.design import Design
 from svymix.survey.frames import as_frame
+from svymix.survey.replicate_weights import Replicate
 from svymix.survey.rules import Rule, probabilities
 
 MAX_PAIRS = 5_000_000
@@ -65,7 +67,7 @@ def pairwise(
         check_choice("pairs", pairs, ["hajek", "independent"])
     data = as_frame(data)
     sample = build(formula, data, design, family, "double", reference, domain)
-    units, problem = sampling_units(sample, data), sample.problem
+    units, problem = sampling_units(sample), sample.problem
     if not problem.levels:
         raise InputError(
             "pairwise needs a group effect such as (1|group). Without one, use stagewise."
@@ -83,16 +85,24 @@ def pairwise(
         replace(problem, levels=[]).take(rows), weights=np.ones(2 * count), levels=[level]
     )
 
-    def deviations(scores: np.ndarray) -> np.ndarray:
+    def totals(scores: np.ndarray) -> np.ndarray:
         # A pair is lost with either row's PSU, so it counts in both where they differ.
         apart = (units.of_row[first] != units.of_row[second])[:, None]
-        return units.deviations(units.totals(first, scores) + units.totals(second, scores * apart))
+        return units.totals(first, scores) + units.totals(second, scores * apart)
+
+    def under(replicate: Replicate) -> tuple[Problem, np.ndarray]:
+        # A pair moves with each of its rows, but with their group only once.
+        codes = sample.factors[0].groups.codes[first]
+        shared = np.where(replicate.whole[codes], replicate.groups[0][codes], 1)
+        ratios = replicate.rows[first] * replicate.rows[second]
+        return paired, weights * np.divide(ratios, shared, out=np.zeros(count), where=shared > 0)
 
     about = {"Formula": formula, "Method": f"{count:,} pairs, {quadrature} nodes", "Family": family}
-    about["Sandwich"] = units.description
+    about["Refitted on" if units.replicates else "Sandwich"] = units.description
+    uncertainty = Uncertainty(sample, units, totals, under)
     if quadrature == "paper":
-        return estimate(FixedNodes(paired, 5, weights), deviations, about, adaptive=False)
-    return estimate(Marginal(paired, 9, weights), deviations, about)
+        return estimate(FixedNodes(paired, 5, weights), uncertainty, about, adaptive=False)
+    return estimate(Marginal(paired, 9, weights), uncertainty, about)
 
 
 def _pairs(sample: Sample) -> np.ndarray:

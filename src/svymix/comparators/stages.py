@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svymix.comparators.likelihood import estimate, sampling_units
+from svymix.comparators.likelihood import Uncertainty, estimate, sampling_units
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import InputError, check_choice
-from svymix.model.building import build
+from svymix.model.building import Sample, build
 from svymix.model.marginal import Marginal
+from svymix.model.problem import Problem
 from svymix.survey.design import Design
 from svymix.survey.frames import as_frame
+from svymix.survey.replicate_weights import Replicate
 
 
 def stagewise(
@@ -37,7 +39,8 @@ def stagewise(
         of rows; or ``"effective"``, to sum to its effective number of rows.
     convention
         ``"gllamm"`` uses the whole Hessian in the sandwich. ``"stata"`` ignores its block between
-        coefficients and variances, as Stata's ``mixed`` and WeMix do.
+        coefficients and variances, as Stata's ``mixed`` and WeMix do. With replicate weights
+        there is no sandwich: the model is refitted on each.
 
     Returns
     -------
@@ -57,33 +60,53 @@ def stagewise(
     weighting = "single" if first_stage_equal else "double"
     data = as_frame(data)
     sample = build(formula, data, design, family, weighting, reference, domain)
-    units, problem = sampling_units(sample, data), sample.problem
-    overall, members = sample.weights.to_numpy()[sample.rows], problem.outermost
-    outside, inside, rows = overall, np.ones(len(overall)), sample.rows
-    if problem.levels:
-        outside, rows = sample.factors[0].values[sample.codes(0)], sample.row_of_group(0)
-        inside = overall / members.spread(outside)
-        totals = members.total(inside)
-        if scale == "size":
-            inside *= members.spread(np.bincount(members.index) / totals)
-        elif scale == "effective":
-            inside *= members.spread(totals / members.total(inside**2))
+    units, problem = sampling_units(sample), sample.problem
+    if problem.levels and not units.replicates:
         if units.groups is None:  # a group's integral cannot be shared among PSUs
-            units = sampling_units(
-                replace(sample, factors=[replace(sample.factors[0], source=None)]), data
-            )
+            unruled = [replace(sample.factors[0], source=None)]
+            units = sampling_units(replace(sample, factors=unruled))
         if units.groups is None:
             raise InputError(
                 "stagewise needs each group to lie within one PSU and stratum. Use fit or "
-                "pairwise, or leave psu, strata and replicates out of the design."
+                "pairwise, or leave psu and strata out of the design."
             )
-    levels = [replace(level, weights=np.ones(members.count)) for level in problem.levels]
-    marginal = Marginal(replace(problem, weights=inside, levels=levels), 9, outside)
-    about = {"Formula": formula, "Method": f"stagewise, scale {scale}", "Family": family}
-    about["Sandwich"] = f"{convention}, {units.description}"
-    return estimate(
-        marginal,
-        lambda scores: units.deviations(units.totals(rows, scores)),
-        about,
-        separate_blocks=convention == "stata",
+    rows = sample.row_of_group(0) if problem.levels else sample.rows
+    uncertainty = Uncertainty(
+        sample,
+        units,
+        totals=lambda scores: units.totals(rows, scores),
+        under=lambda replicate: _integrals(sample, scale, replicate),
     )
+    about = {"Formula": formula, "Method": f"stagewise, scale {scale}", "Family": family}
+    if units.replicates:
+        about["Refitted on"] = units.description
+    else:
+        about["Sandwich"] = f"{convention}, {units.description}"
+    weighted, outside = _integrals(sample, scale, None)
+    marginal = Marginal(weighted, 9, outside)
+    return estimate(marginal, uncertainty, about, separate_blocks=convention == "stata")
+
+
+def _integrals(
+    sample: Sample, scale: str, replicate: Replicate | None
+) -> tuple[Problem, np.ndarray]:
+    """The problem with the weights that go inside the integrals, and those that go outside."""
+    problem, members = sample.problem, sample.problem.outermost
+    overall = sample.weights.to_numpy()[sample.rows]
+    if replicate:
+        overall = overall * replicate.rows[sample.rows]
+    if not problem.levels:
+        return replace(problem, weights=np.ones(len(overall))), overall
+    outside = sample.factors[0].values[sample.codes(0)]
+    if replicate:
+        outside = outside * replicate.groups[0][sample.codes(0)] * (members.total(overall) > 0)
+    # A deleted group gets weights of 1, so that its integral, which counts for nothing, exists.
+    by_row = members.spread(outside)
+    inside = np.divide(overall, by_row, out=np.ones(len(overall)), where=by_row > 0)
+    totals = members.total(inside)
+    if scale == "size":
+        inside *= members.spread(members.total(1.0 * (inside > 0)) / totals)
+    elif scale == "effective":
+        inside *= members.spread(totals / members.total(inside**2))
+    level = replace(problem.levels[0], weights=np.ones(members.count))
+    return replace(problem, weights=inside, levels=[level]), outside

@@ -47,7 +47,7 @@ def prior_information(prior: Prior, theta: np.ndarray) -> np.ndarray:
     return positive(-differences(prior_score(prior, around(theta))), 0)
 
 
-def _climb(marginal: Marginal, prior: Prior, theta: np.ndarray) -> Mode:
+def climb(marginal: Marginal, prior: Prior, theta: np.ndarray) -> Mode:
     """Newton's method, with steps cut short until they go uphill."""
     height, step, best = -np.inf, np.zeros_like(theta), None
     for _ in range(200):
@@ -88,7 +88,7 @@ def find_mode(problem: Problem, prior: Prior) -> tuple[Mode, Marginal, float | N
     theta = np.zeros(len(problem.parameters.names))
     theta[problem.parameters.log_sds] = -0.3
     nodes = 9 if sum(len(level.z) for level in problem.levels) < 2 else 5
-    mode = _climb(Marginal(pooled, nodes), prior, theta)
+    mode = climb(Marginal(pooled, nodes), prior, theta)
     marginal, error = mode.marginal, None
     if counts:
         if marginal.tabulates:  # then nodes cost next to nothing
@@ -96,7 +96,7 @@ def find_mode(problem: Problem, prior: Prior) -> tuple[Mode, Marginal, float | N
         marginal, shape = _shape(pooled, counts[0], mode)
     for coarse, fine in zip(counts, counts[1:], strict=False):
         if coarse > mode.marginal.nodes:
-            mode = _climb(marginal, prior, mode.theta)
+            mode = climb(marginal, prior, mode.theta)
             marginal, shape = _shape(pooled, coarse, mode)
         finer, finer_shape = _shape(pooled, fine, mode)
         # A probe counts for less when it is so far down that few draws go there.

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from svymix.errors import InputError, check_choice, warn
+from svymix.errors import InputError, check_choice, recorded_warnings, warn
 from svymix.inference import collapsed
 from svymix.inference.intervals import collapsed_covariance, rescale, t_stretch, temper
 from svymix.inference.overview import describe_intervals, describe_priors, describe_weights
@@ -18,14 +18,15 @@ from svymix.inference.posterior import (
     weak_identification,
 )
 from svymix.inference.prediction import FactorDraws, Predictor
+from svymix.inference.replicated import refitted_covariance
 from svymix.inference.result import Fit
 from svymix.model.building import Sample, build
 from svymix.model.marginal import can_integrate
 from svymix.model.priors import Prior, Priors
+from svymix.model.refitting import warn_of_emptied_coefficients
 from svymix.model.scaling import scaled_by_size
 from svymix.survey.design import Design
 from svymix.survey.frames import as_frame
-from svymix.survey.variance import all_sampling_units
 
 _EFFECT_CELLS = 2_000_000  # with many groups, fewer draws of their effects are kept
 
@@ -82,7 +83,8 @@ def fit(
         category, or the first in sorted order.
     variance
         ``"jackknife"``, or the plain ``"sandwich"`` that other programs report. Models that
-        cannot be collapsed use the sandwich, and replicate weights replace both.
+        cannot be collapsed use the sandwich. Replicate weights replace both: the model is
+        refitted on each, or, if it cannot be collapsed, each one's effect is found to first order.
     domain
         A Boolean column that marks the subpopulation to fit.
     draws
@@ -116,7 +118,11 @@ def fit(
     named = list(priors) if isinstance(priors, Mapping) else []
     centre_slopes = priors != "paper" and not any("|" in str(name) for name in named)
     data = as_frame(data)
-    sample = build(formula, data, design, family, weighting, reference, domain, centre_slopes)
+    with recorded_warnings() as warnings:
+        sample = build(formula, data, design, family, weighting, reference, domain, centre_slopes)
+        all_units = sample.sampling_units()
+        if replicates := all_units[0].replicates:
+            warn_of_emptied_coefficients(sample, replicates)
     problem, prior = sample.problem, Prior(sample.problem.parameters, priors)
     integrable = can_integrate(problem)
     if engine == "collapsed" and (prior.paper or not integrable):
@@ -124,10 +130,6 @@ def fit(
             "The collapsed engine serves one factor with up to two effects, or nested Gaussian "
             "factors, and not the paper's priors. Use engine='nuts' or 'auto'."
         )
-    outermost = [
-        f for f, level in zip(sample.factors, problem.levels, strict=True) if not level.parents
-    ]
-    all_units = all_sampling_units(data, sample.design, sample.weights.to_numpy(), outermost)
     whole_groups = len(problem.levels) == 1 and all_units[0].groups is not None
     if scale == "size":
         if not whole_groups:
@@ -136,18 +138,21 @@ def fit(
                 "it out, or, if they were, give their weights or name them as psu."
             )
         problem = scaled_by_size(problem)
-        sample = replace(sample, problem=problem)
+        sample = replace(sample, problem=problem, by_size=True)
     if weighting != "double":  # then no weight reaches the effects, from a rule or otherwise
         sample = replace(
             sample, factors=[replace(factor, shares=None) for factor in sample.factors]
         )
-    jackknife = variance == "jackknife" and integrable and not sample.design.replicates
+    jackknife = variance == "jackknife" and integrable and not replicates
     engine_seed, resampling_seed = np.random.SeedSequence(seed).spawn(2)
 
     error = None
     if integrable:
         mode, marginal, error = collapsed.find_mode(problem, prior)
-        target = collapsed_covariance(sample, all_units[0], mode, jackknife)
+        if replicates:
+            target = refitted_covariance(sample, replicates, mode, prior, progress)
+        else:
+            target = collapsed_covariance(sample, all_units[0], mode, jackknife)
     collapse = integrable and engine != "nuts" and not prior.paper
     if draws is None:
         draws = 8000 if collapse and marginal.tabulates and len(problem.y) <= 20_000 else 2000
@@ -169,11 +174,12 @@ def fit(
     curvature = np.linalg.inv(mode.information) if integrable else spread
     target = target + curvature @ collapsed.prior_information(prior, posterior.mean) @ curvature
 
-    warnings = computing_problems(posterior.diagnostics, draws)
-    warnings += weak_identification(problem, prior, posterior)
-    warnings += overstretched(problem, posterior, target)
-    for message in warnings:
+    doubts = computing_problems(posterior.diagnostics, draws)
+    doubts += weak_identification(problem, prior, posterior)
+    doubts += overstretched(problem, posterior, target)
+    for message in doubts:
         warn(message)
+    warnings += doubts
     freedom = min(units.degrees_of_freedom for units in all_units)
     about = {
         "Formula": formula,

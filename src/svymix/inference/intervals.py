@@ -11,9 +11,10 @@ from scipy import special
 
 from svymix.errors import InputError
 from svymix.inference.collapsed import Mode
+from svymix.inference.replicated import FactorInfluence
 from svymix.model.building import Sample
-from svymix.survey.variance import SamplingUnits, sum_by
-from svymix.survey.weights import GroupWeights
+from svymix.survey.columns import sum_by
+from svymix.survey.variance import SamplingUnits
 
 _MAX_CURVATURE_CELLS = 100_000_000
 _FARTHEST_STEP = 0.25  # beyond the sandwich's, in a log SD or a transformed correlation
@@ -25,13 +26,10 @@ def influence_of_weights(
     rows: np.ndarray,
     row_weights: np.ndarray,
     by_row: np.ndarray,
-    by_group: Sequence[tuple[GroupWeights, np.ndarray, np.ndarray, np.ndarray]],
+    by_group: Sequence[FactorInfluence],
 ) -> np.ndarray:
     """Each PSU's influence, from that of every weight. As one weight grows, scaling shrinks all
-    the others, and under a rule a row also carries a share of its group's weight.
-
-    For each factor, ``by_group`` holds its groups' codes, scaled weights and influence.
-    """
+    the others, and under a rule a row also carries a share of its group's weight."""
     totals = units.totals(rows, by_row - np.outer(row_weights - 1, by_row.mean(axis=0)))
     for factor, codes, weights, own in by_group:
         groups = factor.groups
@@ -50,15 +48,20 @@ def influence_of_weights(
     return totals
 
 
-def sample_influence(
-    sample: Sample, units: SamplingUnits, parts: Sequence[np.ndarray]
-) -> np.ndarray:
-    """The same for a library model; ``parts`` are for its rows, then for each level's groups."""
-    by_group = [
+def by_factor(sample: Sample, parts: Sequence[np.ndarray]) -> list[FactorInfluence]:
+    """``parts`` are for a library model's rows, then for each level's groups."""
+    return [
         (factor, sample.codes(i), level.weights, parts[i + 1])
         for i, (factor, level) in enumerate(zip(sample.factors, sample.problem.levels, strict=True))
     ]
-    return influence_of_weights(units, sample.rows, sample.problem.weights, parts[0], by_group)
+
+
+def sample_influence(
+    sample: Sample, units: SamplingUnits, parts: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Each PSU's influence in a library model."""
+    weights = sample.problem.weights
+    return influence_of_weights(units, sample.rows, weights, parts[0], by_factor(sample, parts))
 
 
 def collapsed_covariance(
@@ -66,56 +69,46 @@ def collapsed_covariance(
 ) -> np.ndarray:
     """The design covariance of theta, from the scores of the collapsed density.
 
-    The sandwich moves theta by each PSU's score. The jackknife, and any replicate, takes one
-    Newton step instead, with the curvature that remains when the weights are changed.
+    The sandwich moves theta by each PSU's score. The jackknife takes one Newton step instead,
+    with the curvature that remains without the PSU.
     """
-    marginal, size, changes = mode.marginal, len(mode.theta), units.replicate_changes
+    marginal, size = mode.marginal, len(mode.theta)
     white = np.linalg.inv(np.linalg.cholesky(mode.information))  # makes the information 1
-    newton, row_by_row = jackknife or changes is not None, len(units) == len(units.of_row)
+    row_by_row = len(units) == len(units.of_row)
     count = sample.problem.outermost.count if units.groups else 0 if row_by_row else len(units)
-    if newton and count * size**2 > _MAX_CURVATURE_CELLS:
-        if jackknife:
-            raise InputError(
-                f"A jackknife over {count:,} groups and {size} parameters needs too much memory. "
-                "Use variance='sandwich', which differs little with so many groups."
-            )
-        newton = False
+    if jackknife and count * size**2 > _MAX_CURVATURE_CELLS:
+        raise InputError(
+            f"A jackknife over {count:,} groups and {size} parameters needs too much memory. "
+            "Use variance='sandwich', which differs little with so many groups."
+        )
     if units.groups:
-        scores, information = marginal.group_scores(mode.theta, curvature=newton)
+        scores, information = marginal.group_scores(mode.theta, curvature=jackknife)
         totals = units.totals(sample.row_of_group(0), scores)
     else:
         parts, vectors = marginal.row_influence(mode.theta)
         totals = sample_influence(sample, units, parts)
-    moves = units.deviations(totals @ white.T, centre=False)
+    moves = units.deviations(totals @ white.T)
 
-    if not newton:
+    if not jackknife:
         stepped = moves
     elif units.groups:
         own = white @ units.totals(sample.row_of_group(0), information) @ white.T
         stepped = _newton_step(moves, _lost(units, own))
+    elif row_by_row:
+        stepped = _rank_one_step(moves, units.totals(sample.rows, vectors @ white.T))
     else:
         vectors = vectors @ white.T
-        if changes is not None:
-            lost = [-vectors.T * one[units.of_row[sample.rows]] @ vectors for one in changes]
-            stepped = _newton_step(moves, np.array(lost))
-        elif row_by_row:
-            stepped = _rank_one_step(moves, units.totals(sample.rows, vectors))
-        else:
-            own = np.stack([units.totals(sample.rows, vectors * v[:, None]) for v in vectors.T], 1)
-            stepped = _newton_step(moves, _lost(units, own))
+        own = np.stack([units.totals(sample.rows, vectors * v[:, None]) for v in vectors.T], 1)
+        stepped = _newton_step(moves, _lost(units, own))
     # Near a variance of zero the density is far from quadratic, and a step can run away.
     extra = (stepped - moves) @ white
     farthest = np.abs(extra[:, len(sample.problem.x) :]).max(axis=1, initial=_FARTHEST_STEP)
     moves = moves @ white + extra * (_FARTHEST_STEP / farthest)[:, None]
-    if units.about_their_mean:
-        moves -= moves.mean(axis=0)
     return moves.T @ moves
 
 
 def _lost(units: SamplingUnits, own: np.ndarray) -> np.ndarray:
-    """The information lost by each replicate, or by deleting a PSU and growing its neighbours."""
-    if units.replicate_changes is not None:
-        return -np.tensordot(units.replicate_changes, own, 1)
+    """The information lost by deleting a PSU and growing its neighbours."""
     counts = np.bincount(units.stratum)[units.stratum]
     return units.centred(own) * (counts / np.maximum(counts - 1, 1))[:, None, None]
 

@@ -5,6 +5,7 @@ the weighted log density that it multiplies.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from svymix.inference.intervals import sample_influence
+from svymix.inference.intervals import by_factor, sample_influence
 from svymix.inference.posterior import Posterior
+from svymix.inference.replicated import linear_deviations
 from svymix.model.arrays import Array, double_precision
 from svymix.model.building import Sample
 from svymix.model.elimination import NestedNormal, quadratic
@@ -88,6 +90,18 @@ def _log_integrals(
     )
 
 
+def _integrated_rows(
+    problem: Problem, chain_number: int, typical: np.ndarray, theta: Array, effects: list[Array]
+) -> Array:
+    """Each row's weighted log density, averaged over the effects that those integrals remove."""
+
+    def total(weights: Array) -> Array:
+        reweighted = replace(problem, weights=weights)
+        return _log_integrals(reweighted, chain_number, typical, theta, effects).sum()
+
+    return problem.weights * jax.grad(total)(jnp.asarray(problem.weights))
+
+
 def joint_covariance(
     sample: Sample, all_units: Sequence[SamplingUnits], posterior: Posterior
 ) -> np.ndarray:
@@ -105,11 +119,20 @@ def joint_covariance(
         i: number for number, i in enumerate(heads) if sample.factors[i].groups.name in sampled
     }
 
+    # Replicates are few, so the noise in the influence of single rows would not average out.
+    replicates, split = all_units[0].replicates, None
+    if replicates and not all(
+        replicates.whole(sample.factors[i].groups).all() for i in whole or heads
+    ):
+        split = next(iter(whole.values()), 0)
+
     def log_densities(draw: tuple[Array, list[Array]]) -> list[Array]:
         theta, us = draw
         values = {"theta": theta} | {site: u.T for site, u in zip(sites, us, strict=True)}
         default = Prior(problem.parameters, None)  # no weight touches the prior
         parts = site_log_densities(lambda: mixed_model(problem, default), values, ["y", *sites])
+        if split is not None:
+            parts[0] = _integrated_rows(problem, split, typical, theta, us)
         return parts + [
             _log_integrals(problem, number, typical, theta, us) for number in whole.values()
         ]
@@ -119,7 +142,11 @@ def joint_covariance(
         halves = influences(log_densities, draws, thetas)
 
     def deviations(units: SamplingUnits, parts: list[np.ndarray]) -> np.ndarray:
-        for i, integrals in zip(whole, parts[len(sites) + 1 :], strict=True):
+        by_whole = dict(zip(whole, parts[len(sites) + 1 :], strict=True))
+        if units.replicates:
+            influence = sample.rows, problem.weights, parts[0], by_factor(sample, parts)
+            return linear_deviations(units.replicates, *influence, by_whole, sample.by_size)
+        for i, integrals in by_whole.items():
             if units.groups is sample.factors[i].groups:
                 return units.deviations(units.totals(sample.row_of_group(i), integrals))
         return units.deviations(sample_influence(sample, units, parts))

@@ -7,6 +7,7 @@ import numpy as np
 from svymix.model.building import Sample
 from svymix.model.priors import Priors
 from svymix.model.scaling import imbalance
+from svymix.survey.first_stage import IMPLIED
 from svymix.survey.rules import Rule
 from svymix.survey.variance import SamplingUnits
 
@@ -28,6 +29,8 @@ def describe_weights(sample: Sample, weighting: str, scale: str, whole: bool) ->
         lines["Note"] = "The groups' sampling fractions differ, so compare with scale='size'"
     dropped = [f", {count:,} dropped {why}" for why, count in sample.left_out.items() if count]
     lines["Rows"] = f"{len(sample.rows):,} used{''.join(dropped)}; {_spread(problem.weights)}"
+    if sample.design.fpc and IMPLIED in str(sample.design):
+        lines["Rows"] += f"; implied by '{sample.design.fpc}'"
     for factor, level in zip(sample.factors, problem.levels, strict=True):
         text = f"{level.rows.count:,} groups; {_spread(level.weights)}"
         if factor.source and weighting == "double":
@@ -46,6 +49,6 @@ def describe_priors(priors: Priors) -> str:
 
 def describe_intervals(all_units: Sequence[SamplingUnits], jackknife: bool, freedom: int) -> str:
     over = " and ".join(units.description for units in all_units)
-    if all_units[0].replicate_changes is None:
+    if not all_units[0].replicates:
         over = f"{'jackknife' if jackknife else 'sandwich'} over {over}"
     return f"95%, design-adjusted: {over}; {freedom:,} df"

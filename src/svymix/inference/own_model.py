@@ -11,9 +11,11 @@ from numpyro.distributions import biject_to
 from svymix.errors import InputError
 from svymix.inference.intervals import influence_of_weights, rescale, t_stretch
 from svymix.inference.joint_intervals import influences, site_log_densities, without_noise
+from svymix.inference.replicated import linear_deviations
 from svymix.model.weighting import CORRECTION
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
+from svymix.survey.first_stage import with_implied_weights
 from svymix.survey.frames import as_frame
 from svymix.survey.variance import all_sampling_units
 from svymix.survey.weights import group_weights, unit_weights
@@ -97,8 +99,14 @@ def adjust(
             "effects in groups=, and take at least ten draws per parameter."
         )
 
-    units = unit_weights(data, design)
     groupings = [Grouping.of(data, name.split(":")) for name in groups.values()]
+    heads = [
+        i
+        for i, one in enumerate(groupings)
+        if all(len(one.varying(outer.codes)) for outer in groupings[:i])
+    ]
+    data, design = with_implied_weights(data, design, [groupings[i] for i in heads])
+    units = unit_weights(data, design)
     factors = [group_weights(data, design, units, one, required=False) for one in groupings]
     counts = [len(data), *(len(one.labels) for one in groupings)]
     for name, shape, count in zip([rows, *groups], shapes, counts, strict=True):
@@ -111,18 +119,13 @@ def adjust(
         np.ones(count) * (1 if (w := sites[name]["scale"]) is None else w)
         for name, count in zip([rows, *groups], counts, strict=True)
     ]
-    outermost = [
-        f
-        for i, f in enumerate(factors)
-        if all(len(f.groups.varying(g.codes)) for g in groupings[:i])
-    ]
-    all_units = all_sampling_units(data, design, units.to_numpy(), outermost)
+    used, outermost = np.flatnonzero(powers[0]), [factors[i] for i in heads]
+    all_units = all_sampling_units(data, design, units.to_numpy(), outermost, used)
 
     latents = {name: values[name] for name in latent}
     halves = influences(
         lambda draw: site_log_densities(model, draw, [rows, *groups]), latents, thetas
     )
-    used = np.flatnonzero(powers[0])
     target = 0.0
     for psus in all_units:
         deviations = []
@@ -132,8 +135,11 @@ def adjust(
                 for f, w, own in zip(factors, powers[1:], by_factor, strict=True)
             ]
             weights = powers[0][used] / powers[0][used].mean()
+            influence = used, weights, by_row[used], by_group
             deviations.append(
-                psus.deviations(influence_of_weights(psus, used, weights, by_row[used], by_group))
+                linear_deviations(psus.replicates, *influence)
+                if psus.replicates
+                else psus.deviations(influence_of_weights(psus, *influence))
             )
         target += without_noise(*deviations)
 

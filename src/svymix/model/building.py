@@ -17,6 +17,8 @@ from svymix.model.problem import Level, Problem
 from svymix.model.standardising import standardise_coefficients, standardise_effects
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked
+from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, scaled, unit_weights
 
 MAX_ROWS = 20_000_000
@@ -27,12 +29,14 @@ class Sample:
     """A problem, and how it lies in the user's table."""
 
     problem: Problem
+    data: pd.DataFrame  # the table, with any weights that the design implies
     design: Design
     coding: Coding
     weights: pd.Series  # unscaled, for every row of the table
     rows: np.ndarray  # the table's row for each row of the problem
     factors: list[GroupWeights]  # one for each level
     left_out: dict[str, int]
+    by_size: bool = False  # whether the rows' weights were scaled within their groups
 
     def row_of_group(self, level: int) -> np.ndarray:
         """One row of the table for each group of a level."""
@@ -40,6 +44,13 @@ class Sample:
         rows = np.empty(members.count, dtype=int)
         rows[members.index] = self.rows
         return rows
+
+    def sampling_units(self) -> list[SamplingUnits]:
+        """The PSUs: one set, or one for each crossed factor that was sampled."""
+        both = zip(self.factors, self.problem.levels, strict=True)
+        outermost = [factor for factor, level in both if not level.parents]
+        weights = self.weights.to_numpy()
+        return all_sampling_units(self.data, self.design, weights, outermost, self.rows)
 
     def codes(self, level: int) -> np.ndarray:
         """Each group's position among all the labels of its factor."""
@@ -53,7 +64,9 @@ def incomplete(data: pd.DataFrame, names: list[str], among: np.ndarray, fate: st
     if missing.any():
         counts = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         warn(
-            f"{missing.sum():,} of {among.sum():,} rows have a missing value ({counts}) and {fate}."
+            f"{missing.sum():,} of {among.sum():,} rows have a missing value ({counts}) "
+            f"and {fate}.",
+            record=False,
         )
     return missing
 
@@ -115,6 +128,8 @@ def build(
 
     groupings = [Grouping.of(data, factor.columns) for factor in formula.factors]
     chains = _nest(groupings, rows)
+    data, design = with_implied_weights(data, design, [groupings[chain[0]] for chain in chains])
+    units = unit_weights(data, design)
     coding = Coding()
     matrices = Matrices(formula, data, rows, coding, reference)
     y, trials = matrices.response(FAMILIES[family])
@@ -157,7 +172,7 @@ def build(
         raise InputError("Two parameters would share a name. Rename the column that is to blame.")
     x, offset = standard.transform.T @ x, offset + standard.origin @ x
     problem = Problem(parameters, y, trials, x, offset, weights, levels)
-    return Sample(problem, design, coding, units, rows, factors, left_out)
+    return Sample(problem, data, design, coding, units, rows, factors, left_out)
 
 
 def _centre_and_unit(

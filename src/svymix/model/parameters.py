@@ -123,6 +123,12 @@ class Parameters:
     def beta(self, theta: Array) -> Array:
         return self.origin + theta[..., : len(self.coefficients)] @ self.transform.T
 
+    def moved_by(self, change: np.ndarray) -> list[str]:
+        """The coefficients that take a real part in a change of the standardised ones."""
+        sizes = np.abs(np.linalg.solve(self.directions, change))
+        moved = sizes > 0.3 * sizes.max()
+        return [name for name, yes in zip(self.coefficients, moved, strict=True) if yes]
+
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The parameters as the summary names them, one row per theta."""
         parts = [self.beta(thetas), *(one.natural(thetas) for one in self.covariances)]

@@ -15,7 +15,8 @@ from svymix.model.problem import Problem
 def _ratios(problem: Problem) -> np.ndarray:
     """Each group's mean row weight over its own weight."""
     (level,) = problem.levels
-    return level.rows.total(problem.weights) / np.bincount(level.rows.index) / level.weights
+    counts = level.rows.total(1.0 * (problem.weights > 0))  # a replicate may delete rows
+    return level.rows.total(problem.weights) / counts / level.weights
 
 
 def imbalance(problem: Problem) -> float:

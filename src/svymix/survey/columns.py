@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from svymix.errors import InputError, first_few
 from svymix.survey.frames import plain
@@ -46,19 +47,27 @@ def numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         converted = pd.to_numeric(values.astype(object), errors="coerce")
         words = (converted.isna() & values.notna()).to_numpy()
-        refuse_rows(words, values, "is not a number", "Correct those cells, or leave them empty.")
+        remedy = "Correct those cells, or leave them empty."
+        if isinstance(values.dtype, pd.CategoricalDtype):  # its labels are answers, not mistakes
+            remedy = (
+                "It holds labelled categories. For the codes of a Stata or SPSS file, read it "
+                "with labels=False (--no-labels); otherwise map each label to its number."
+            )
+        refuse_rows(words, values, "is not a number", remedy)
         values = converted
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def weight_column(data: pd.DataFrame, name: str) -> np.ndarray:
-    """A column of finite numbers, none below zero."""
+def weight_column(data: pd.DataFrame, name: str, signed: bool = False) -> np.ndarray:
+    """A column of finite numbers, none below zero unless it is ``signed``."""
     values = column(data, name)
     weights = numbers(values)
     remedy = "Correct it there, or set it to 0 to leave a row out of the model."
+    if signed:
+        remedy = "Correct it there. A row whose overall weight is 0 may have 0 here too."
     refuse_rows(np.isnan(weights), values, "is missing", remedy)
     refuse_rows(np.isinf(weights), values, "is infinite", remedy)
-    refuse_rows(weights < 0, values, "is negative", remedy)
+    refuse_rows((weights < 0) & (not signed), values, "is negative", remedy)
     return weights
 
 
@@ -77,6 +86,13 @@ def domain_column(data: pd.DataFrame, name: str | None) -> np.ndarray:
 def as_text(label: object) -> str:
     """A label as text, the same for 3 and for the 3.0 that a missing value turns it into."""
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up the rows of ``values`` that share a code. Rows with code -1 are left out."""
+    shape = (count + 1, len(codes))
+    adder = sparse.csc_array((np.ones(len(codes)), codes + 1, np.arange(len(codes) + 1)), shape)
+    return (adder @ values.reshape(len(codes), -1))[1:].reshape(count, *values.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -119,9 +135,33 @@ class Grouping:
         slack = 1e-6 * np.abs(own) if values.dtype.kind == "f" else 0
         return self.labels[np.unique(codes[np.abs(self.any_row(values)[codes] - own) > slack])]
 
-    def constant(self, values: np.ndarray, name: str, remedy: str) -> np.ndarray:
-        """Each group's value of the column ``name``, which must not vary within a group."""
-        varying = self.varying(values)
-        if len(varying):
+    def constant(self, data: pd.DataFrame, name: str, remedy: str, relabel: str) -> np.ndarray:
+        """Each group's value of the column ``name``, which must not vary within a group.
+
+        If another column shows that labels are reused, the error advises ``relabel``, with that
+        column's name in place of {}.
+        """
+        values = weight_column(data, name)
+        if len(varying := self.varying(values)):
+            if outer := self._reused_across(data, values):
+                remedy += f" If the labels start again in each '{outer}', "
+                remedy += f"{relabel.replace('{}', outer)}."
             raise InputError(f"'{name}' varies within {self.name} {first_few(varying)}. {remedy}")
         return self.any_row(values)
+
+    def _reused_across(self, data: pd.DataFrame, values: np.ndarray) -> str | None:
+        """The coarsest column, such as a country, within which each group has one value."""
+        found = {}
+        for name in data.columns[~data.columns.duplicated(keep=False)]:
+            cells = column(data, name)
+            if cells.dtype.kind == "f" and (cells % 1 > 0).any():
+                continue  # a measurement or a weight
+            outer, labels = pd.factorize(cells.astype(str) if cells.dtype == object else cells)
+            codes, pairs = pd.factorize(self.codes * (len(labels) + 1) + outer)
+            both = Grouping(name, codes, pd.Index(pairs))
+            # A column would pass if it gave nearly every row a group, or held the values.
+            too_fine = len(pairs) > 0.75 * len(data)
+            same = cells.dtype.kind in "iuf" and np.array_equal(numbers(cells), values)
+            if not (too_fine or same or len(both.varying(values))):
+                found[str(name)] = len(labels)
+        return min(found, key=found.__getitem__, default=None)

@@ -1,6 +1,6 @@
 """The description of how a sample was drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import pandas as pd
@@ -29,12 +29,14 @@ class Design:
     conditional_weights
         Instead of ``weights``: one over a row's probability once its group is in the sample.
     strata
-        The stratum of each row.
+        The stratum of each row: a column, or a list of columns that together label it, such as
+        ``["country", "stratum"]`` for pooled surveys.
     psu
-        The primary sampling unit of each row. Labels may repeat between strata. By default the
-        outermost sampled groups are the PSUs, or the rows where no groups were sampled.
+        The primary sampling unit of each row, likewise. Labels may repeat between strata. By
+        default the outermost sampled groups are the PSUs, or the rows where no groups were sampled.
     fpc
-        The number of PSUs in the row's stratum of the population.
+        The number of PSUs in the row's stratum of the population. With no ``weights`` and no
+        column of ``group_weights``, each PSU weighs that number over the number sampled.
     lonely_psu
         For a stratum with one PSU: ``"error"``, ``"certainty"`` (it adds no variance) or
         ``"centre"`` (it is compared with the mean of all PSUs).
@@ -50,24 +52,35 @@ class Design:
     weights: str | None = None
     group_weights: Source | Mapping[str, Source] = None
     conditional_weights: str | None = None
-    strata: str | None = None
-    psu: str | None = None
+    strata: str | Sequence[str] | None = None
+    psu: str | Sequence[str] | None = None
     fpc: str | None = None
     lonely_psu: str = "error"
     replicates: Replicates | None = None
 
     def __post_init__(self) -> None:
-        for name in ("weights", "conditional_weights", "strata", "psu", "fpc"):
+        for name in ("weights", "conditional_weights", "fpc"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a column's name. Add the values to the data.")
-        if not all(isinstance(source, str | Rule | None) for source in self._sources()):
+        for name in ("strata", "psu"):
+            given = getattr(self, name)
+            if isinstance(given, str | None):
+                continue
+            names = tuple(given) if isinstance(given, list | tuple | pd.Index) else ()
+            if not names or not all(isinstance(one, str) for one in names):
+                raise InputError(
+                    f"{name} must be a column's name, or a list of names. Add the values to the "
+                    "data."
+                )
+            object.__setattr__(self, name, tuple(dict.fromkeys(names)))
+        if not all(isinstance(source, str | Rule | None) for source in sources(self)):
             raise InputError(
                 "group_weights must be a column's name, a rule such as SumWeights() (with its "
                 "brackets), or a dict of those by grouping factor."
             )
         if self.weights and self.conditional_weights:
             raise InputError("Give weights (overall) or conditional_weights, not both.")
-        if not self.weights and any(isinstance(source, Rule) for source in self._sources()):
+        if not self.weights and any(isinstance(source, Rule) for source in sources(self)):
             raise InputError("A rule derives group weights from overall weights. Give weights=.")
         if self.lonely_psu == "center":
             object.__setattr__(self, "lonely_psu", "centre")
@@ -81,14 +94,21 @@ class Design:
         given = [field.name for field in fields(self) if getattr(self, field.name) != field.default]
         return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
 
-    def _sources(self) -> list[Source]:
-        given = self.group_weights
-        return list(given.values()) if isinstance(given, Mapping) else [given]
+
+def sources(design: Design) -> list[Source]:
+    """Where the groups' weights come from."""
+    given = design.group_weights
+    return list(given.values()) if isinstance(given, Mapping) else [given]
+
+
+def listed(names: str | Sequence[str] | None) -> list[str]:
+    """The columns of ``strata`` or of ``psu``."""
+    return [] if not names else [names] if isinstance(names, str) else list(names)
 
 
 def cluster_columns(design: Design) -> list[str]:
     """The columns that together label a PSU, or a stratum where no PSUs are named."""
-    return [name for name in (design.strata, design.psu) if name]
+    return list(dict.fromkeys([*listed(design.strata), *listed(design.psu)]))
 
 
 def checked(design: Design | None, data: pd.DataFrame) -> Design:
@@ -96,9 +116,9 @@ def checked(design: Design | None, data: pd.DataFrame) -> Design:
     if not isinstance(design, Design | None):
         raise InputError("design must be a svymix.Design, such as Design(weights='weight').")
     design = design or Design()
-    names = [design.weights, design.conditional_weights, design.strata, design.psu, design.fpc]
-    names += design.replicates.columns if design.replicates else []
-    for source in [*names, *design._sources()]:
+    names = [design.weights, design.conditional_weights, design.fpc, *cluster_columns(design)]
+    names += design.replicates.needs if design.replicates else []
+    for source in [*names, *sources(design)]:
         name = source.sizes if isinstance(source, SumWeights) else source
         if isinstance(name, str):
             column(data, name)

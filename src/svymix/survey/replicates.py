@@ -1,32 +1,43 @@
-"""Replicate weights, and the constant that turns their spread into a variance."""
+"""The description of a survey's replicate weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from svymix.errors import InputError, check_choice
+from svymix.survey.columns import Grouping, column, numbers, refuse_rows, weight_column
 
 METHODS = ("brr", "fay", "jackknife", "jk1", "jkn", "jk2", "bootstrap", "successive_difference")
 
 
-@dataclass(frozen=True)
+class Zones(NamedTuple):
+    zone: str
+    half: str
+    scheme: str
+
+
+@dataclass(frozen=True, repr=False)
 class Replicates:
     """Columns of replicate weights, each an alternative to the overall weight.
 
     Parameters
     ----------
     columns
-        Their names.
+        Their names. Negative values are valid, as in the ACS and the CPS.
     method
         ``"brr"``, ``"fay"``, ``"jackknife"``, ``"bootstrap"`` or ``"successive_difference"``.
         The kind of jackknife is read from the weights, or can be named: ``"jk1"`` (no strata),
-        ``"jkn"`` (each PSU of each stratum deleted in turn) or ``"jk2"`` (one PSU of each pair).
+        ``"jkn"`` (each PSU of each stratum deleted in turn) or ``"jk2"`` (one PSU of each pair,
+        or each of the two in turn). There is a warning if the weights leave the kind in doubt,
+        or do not fit the method named.
     rho
         Fay's factor: what the down-weighted half keeps. PISA uses 0.5.
     scale
         The multiplier of each squared deviation, one for all or one per column, where the
-        survey's guide gives its own.
+        survey's guide gives its own. It is used as given.
 
     Examples
     --------
@@ -38,8 +49,11 @@ class Replicates:
     method: str
     rho: float | None = None
     scale: float | Sequence[float] | None = None
+    zones: Zones | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.zones:
+            return
         if isinstance(self.columns, str) or len(set(self.columns)) < max(2, len(self.columns)):
             raise InputError("Replicates needs a list of two or more different column names.")
         object.__setattr__(self, "columns", tuple(self.columns))
@@ -55,30 +69,59 @@ class Replicates:
             if scale.shape not in [(), (len(self.columns),)] or not (scale >= 0).all():
                 raise InputError("scale must be one positive number, or one for each column.")
 
-    def kind(self, ratios: np.ndarray) -> str:
-        """The method, with a jackknife told apart by its ratios to the base weight."""
-        if self.method != "jackknife":
-            return self.method
-        count = len(self.columns)
-        if np.median(np.abs(ratios - 1)) > 0.5 / (count - 1):  # every replicate moves every row
-            return "jk1"
-        # Only when each PSU is deleted in turn do a row's gains and its loss cancel.
-        return "jkn" if np.median(np.abs((ratios - 1).sum(axis=1))) < 0.5 else "jk2"
+    @classmethod
+    def from_zones(cls, zone: str, half: str, *, scheme: str) -> "Replicates":
+        """The paired jackknife of TIMSS and PIRLS, whose files hold zones in place of replicates.
 
-    def multipliers(self, ratios: np.ndarray) -> np.ndarray:
-        """What each replicate's squared deviation is multiplied by."""
-        count, kind = len(self.columns), self.kind(ratios)
-        if self.scale is not None:
-            return np.broadcast_to(np.asarray(self.scale, dtype=float), count)
-        if kind == "jkn":  # the rest of the stratum grows by n / (n - 1), the inverse of its scale
-            grown = [one[one > (1 + one.max()) / 2] for one in ratios.T]
-            return np.array([1 / np.median(rest) if len(rest) else 1.0 for rest in grown])
-        constants = {
-            "brr": 1 / count,
-            "fay": 1 / (count * (1 - (self.rho or 0)) ** 2),
-            "jk1": (count - 1) / count,
-            "jk2": 1.0,
-            "bootstrap": 1 / (count - 1),
-            "successive_difference": 4 / count,
-        }
-        return np.full(count, constants[kind])
+        A replicate doubles the weights in one half of one zone, and deletes the other half.
+
+        Parameters
+        ----------
+        zone, half
+            The columns with each row's zone, and its half of it as 0 or 1.
+        scheme
+            ``"both"`` doubles each half in turn, as TIMSS has since 2015 and PIRLS since 2016.
+            ``"one"`` doubles only half 1, as they did before.
+
+        Examples
+        --------
+        >>> Replicates.from_zones("JKZONE", "JKREP", scheme="both")
+        Replicates.from_zones('JKZONE', 'JKREP', scheme='both')
+        """
+        if not isinstance(zone, str) or not isinstance(half, str):
+            raise InputError("zone and half must be columns' names, such as 'JKZONE' and 'JKREP'.")
+        check_choice("scheme", scheme, ["one", "both"])
+        scale = 1.0 if scheme == "one" else 0.5
+        return cls((), "jk2", scale=scale, zones=Zones(zone, half, scheme))
+
+    def __repr__(self) -> str:
+        if self.zones:
+            return "Replicates.from_zones({!r}, {!r}, scheme={!r})".format(*self.zones)
+        return (
+            f"Replicates(columns={self.columns!r}, method={self.method!r}, rho={self.rho!r}, "
+            f"scale={self.scale!r})"
+        )
+
+    @property
+    def needs(self) -> Sequence[str]:
+        """The columns that the data must have."""
+        return self.zones[:2] if self.zones else self.columns
+
+    def table(self, data: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+        """The replicate weights, rows x replicates, given the overall ones."""
+        if not self.zones:
+            return np.column_stack([weight_column(data, one, signed=True) for one in self.columns])
+        zones, shown = Grouping.of(data, [self.zones.zone]), column(data, self.zones.half)
+        halves, counted = numbers(shown), weights > 0
+        remedy = "Every weighted row needs a zone, and a half of it that is coded 0 or 1."
+        refuse_rows(counted & (zones.codes < 0), column(data, zones.name), "is missing", remedy)
+        refuse_rows(counted & ~np.isin(halves, [0, 1]), shown, "is not 0 or 1", remedy)
+        if len(zones.labels) < 2 or not len(zones.varying(1 * (halves == 1))):
+            raise InputError(
+                f"'{zones.name}' must hold several zones, and '{shown.name}' must split them in "
+                "halves. Check that the zone's column comes first."
+            )
+        inside = zones.codes[:, None] == np.arange(len(zones.labels))
+        doubled = [1] if self.zones.scheme == "one" else [1, 0]
+        factors = [np.where(inside, 2.0 * (halves == one)[:, None], 1) for one in doubled]
+        return weights[:, None] * np.hstack(factors)

@@ -24,6 +24,8 @@ def probabilities(weights: np.ndarray, shown: pd.Series, needed_by: str) -> np.n
 class Rule(ABC):
     """Turns sums over a group's sampled rows into the group's weight."""
 
+    _lightest = 0.0  # the smallest positive weight that the rule can use
+
     @property
     @abstractmethod
     def assumption(self) -> str:
@@ -67,6 +69,11 @@ class Rule(ABC):
         kept = np.divide(rest, whole[codes], out=np.ones_like(rest), where=counted)
         return whole, (1 - kept) / np.maximum(leaving, 1)
 
+    def again(self, data: pd.DataFrame, weights: np.ndarray, groups: Grouping) -> np.ndarray:
+        """Each group's weight under replicate weights, which need not be inverse probabilities."""
+        usable = np.where(weights > 0, np.maximum(weights, self._lightest), 0)
+        return self.apply(data, pd.Series(usable, data.index), groups)[0]
+
     def __call__(self, data: pd.DataFrame, weights: str, group: str) -> pd.Series:
         """The unscaled weight of each group, from the named columns."""
         data = as_frame(data)
@@ -107,7 +114,7 @@ class SumWeights(Rule):
         remedy = "It must be the group's number of units in the population."
         sizes = weight_column(data, self.sizes)
         refuse_rows(sizes == 0, column(data, self.sizes), "is zero", remedy)
-        groups.constant(sizes, self.sizes, remedy)
+        groups.constant(data, self.sizes, remedy, f"write (1|{{}}:{groups.name})")
         return weights.to_numpy() / sizes
 
     def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
@@ -162,6 +169,7 @@ class ProductComplement(Rule):
 
     normalise: bool = True
     assumption = "units were drawn independently, with replacement"
+    _lightest = 1.0
 
     def summand(self, data: pd.DataFrame, weights: pd.Series, groups: Grouping) -> np.ndarray:
         units = weights.to_numpy()

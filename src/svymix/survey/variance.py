@@ -5,35 +5,37 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from svymix.errors import InputError, first_few
-from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
-from svymix.survey.design import Design, cluster_columns
-from svymix.survey.replicates import Replicates
+from svymix.errors import InputError, first_few, warn
+from svymix.survey.columns import Grouping, sum_by
+from svymix.survey.design import Design, listed
+from svymix.survey.first_stage import FirstStage, named_clusters
+from svymix.survey.replicate_weights import ReplicateWeights
 from svymix.survey.rules import Rule
-from svymix.survey.weights import GroupWeights
+from svymix.survey.weights import GroupWeights, splitting_columns
 
-
-def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Add up the rows of ``values`` that share a code. Rows with code -1 are left out."""
-    shape = (count + 1, len(codes))
-    adder = sparse.csc_array((np.ones(len(codes)), codes + 1, np.arange(len(codes) + 1)), shape)
-    return (adder @ values.reshape(len(codes), -1))[1:].reshape(count, *values.shape[1:])
+_NEARLY_ALL = 0.9  # a first-stage sampling fraction that leaves the later stages to dominate
+_ONE_PSU = (
+    "Every row in the model lies in one PSU, so the design cannot measure the variance, and the "
+    "standard errors mean nothing. Widen the domain, or treat that PSU as a sample of its own, "
+    "with the units that were drawn within it as psu."
+)
 
 
 @dataclass(frozen=True)
 class SamplingUnits:
-    """The PSUs of a sample, including those of which no row is left in the model."""
+    """The PSUs of a sample, including those of which no row is left in the model.
+
+    Replicate weights name no PSUs. With them each row is a unit, and they say which go together.
+    """
 
     of_row: np.ndarray
     groups: Grouping | None  # the model's groups that lie whole inside PSUs, if any
     stratum: np.ndarray
-    multiplier: np.ndarray  # of each squared deviation: one per PSU, or one per replicate
+    multiplier: np.ndarray  # of each PSU's squared deviation
     degrees_of_freedom: int
     description: str
-    replicate_changes: np.ndarray | None = None  # replicates x PSUs: the ratio of weights, less 1
-    about_their_mean: bool = False  # bootstrap replicates vary about their mean, not the estimate
+    replicates: ReplicateWeights | None = None
 
     def __len__(self) -> int:
         return len(self.stratum)
@@ -49,142 +51,147 @@ class SamplingUnits:
         means[counts == 1] = totals.mean(axis=0)
         return totals - means[self.stratum]
 
-    def deviations(self, totals: np.ndarray, centre: bool = True) -> np.ndarray:
+    def deviations(self, totals: np.ndarray) -> np.ndarray:
         """A matrix D such that D'D is the design variance of the sum of the PSUs' totals."""
-        changes = self.replicate_changes
-        spread = self.centred(totals) if changes is None else changes @ totals
-        if centre and self.about_their_mean:
-            spread = spread - spread.mean(axis=0)
-        return np.sqrt(self.multiplier)[:, None] * spread
+        if self.replicates:
+            return self.replicates.deviations((self.replicates.ratios - 1).T @ totals)
+        return np.sqrt(self.multiplier)[:, None] * self.centred(totals)
 
 
 def all_sampling_units(
-    data: pd.DataFrame, design: Design, weights: np.ndarray, outermost: Sequence[GroupWeights]
+    data: pd.DataFrame,
+    design: Design,
+    weights: np.ndarray,
+    outermost: Sequence[GroupWeights],
+    used: np.ndarray,
 ) -> list[SamplingUnits]:
-    """The PSUs. Where the design names none, each crossed factor that was sampled gives a set."""
+    """The PSUs. Where the design names none, each crossed factor that was sampled gives a set.
+
+    ``used`` holds the rows that are in the model.
+    """
     sampled = [factor for factor in outermost if isinstance(factor.source, str)]
     by_rule = any(isinstance(factor.source, Rule) for factor in outermost)
     # Even under a rule, groups that turn out to lie whole inside PSUs were sampled with them.
     if not sampled and (design.psu or design.replicates or not by_rule):
         sampled = list(outermost)
-    if not sampled:
-        return [sampling_units(data, design, weights, None)]
-    if len(sampled) > 1 and cluster_columns(design):
-        clusters = Grouping.of(data, cluster_columns(design)).codes
-        sampled.sort(key=lambda factor: len(factor.groups.varying(clusters)))
+    if len(sampled) > 1 and (clusters := named_clusters(data, design)):
+        sampled.sort(key=lambda factor: len(factor.groups.varying(clusters.codes)))
     if design.psu or design.strata or design.fpc or design.replicates:
         sampled = sampled[:1]
-    return [sampling_units(data, design, weights, factor) for factor in sampled]
+    if not sampled:
+        return [sampling_units(data, design, weights, None, used)]
+    return [sampling_units(data, design, weights, one, used) for one in sampled]
 
 
 def sampling_units(
-    data: pd.DataFrame, design: Design, weights: np.ndarray, factor: GroupWeights | None
+    data: pd.DataFrame,
+    design: Design,
+    weights: np.ndarray,
+    factor: GroupWeights | None,
+    used: np.ndarray | None = None,
 ) -> SamplingUnits:
     """Find the PSUs: the design's own, or else the sampled factor's groups, or else the rows."""
-    groups = factor.groups if factor else None
-    for name in cluster_columns(design):
-        values = column(data, name)
-        refuse_rows(values.isna().to_numpy(), values, "is missing", "Every row needs one.")
-    clusters = Grouping.of(data, cluster_columns(design)) if cluster_columns(design) else None
-    if factor and clusters and len(cut := factor.groups.varying(clusters.codes)):
-        if isinstance(factor.source, str):
-            raise InputError(
-                f"{factor.groups.name} {first_few(cut)} lies in more than one of "
-                f"'{clusters.name}', so it cannot have been sampled whole. If labels repeat, write "
-                f"(1|{clusters.name}:{factor.groups.name}). If the groups were not sampled, "
-                "use a rule for group_weights."
-            )
-        groups = None
+    used = np.flatnonzero(weights) if used is None else used
+    groups = _inside_psus(data, design, factor)
     if design.replicates:
-        return _replicated(data, design.replicates, weights, groups, factor)
+        replicates = ReplicateWeights.of(data, design.replicates, weights)
+        return _replicated(replicates, factor if groups else None, used)
 
-    whole = clusters if design.psu else groups
-    of_row = whole.codes if whole else np.arange(len(data))
-    per_psu = whole.any_row if whole else np.asarray
-    strata = Grouping("stratum", np.zeros(len(data), dtype=int), pd.Index(["(the whole sample)"]))
-    if design.strata:
-        strata = Grouping.of(data, [design.strata])
-    stratum = per_psu(strata.codes)
-    counts = np.bincount(stratum, minlength=len(strata.labels))
-    multiplier = _stratum_multipliers(data, design, strata, counts)
-    present, stratum = np.unique(stratum, return_inverse=True)
-    description = f"{len(stratum):,} PSUs ({design.psu or (whole.name if whole else 'rows')})"
+    stage = FirstStage.of(data, design, groups)
+    multiplier = _stratum_multipliers(design, stage)[stage.stratum_of_psu]
+    present, stratum = np.unique(stage.stratum_of_psu, return_inverse=True)
+    description = f"{len(stratum):,} PSUs ({':'.join(listed(design.psu)) or stage.psus.name})"
     description += f" in {len(present):,} strata" if design.strata else ""
-    freedom = max(len(stratum) - len(present), 1)
-    return SamplingUnits(
-        of_row, groups, stratum, multiplier[present][stratum], freedom, description
-    )
+    # A PSU with no row in the model adds a zero to the variance, but tells nothing of its size.
+    touched = np.unique(stage.psus.codes[used])
+    if len(touched) < len(stratum):
+        description += f", {len(touched):,} of them with rows in the model"
+    freedom = max(len(touched) - len(np.unique(stratum[touched])), 1)
+    _warn_of_unseen_variance(design, stage, weights, used, multiplier[touched])
+    return SamplingUnits(stage.psus.codes, groups, stratum, multiplier, freedom, description)
 
 
-def _stratum_multipliers(
-    data: pd.DataFrame, design: Design, strata: Grouping, counts: np.ndarray
-) -> np.ndarray:
+def _inside_psus(
+    data: pd.DataFrame, design: Design, factor: GroupWeights | None
+) -> Grouping | None:
+    """The factor's groups, unless the design's PSUs or strata cut through them."""
+    clusters = named_clusters(data, design)
+    if not factor or not clusters or not len(cut := factor.groups.varying(clusters.codes)):
+        return factor.groups if factor else None
+    groups = factor.groups
+    if design.strata and design.psu:  # a group taken with certainty is a stratum, cut into PSUs
+        strata = Grouping.of(data, listed(design.strata))
+        shared = strata.labels.isin(strata.varying(groups.codes))[strata.codes]
+        cut = cut[cut.isin(groups.labels[groups.codes[shared & (groups.codes >= 0)]])]
+    if len(cut) and isinstance(factor.source, str):
+        raise InputError(
+            f"{groups.name} {first_few(cut)} lies in more than one of '{clusters.name}', so it "
+            "cannot have been sampled whole. If labels repeat, write "
+            f"(1|{splitting_columns(data, design, groups)}:{groups.name}). If the groups were not "
+            "sampled, use a rule for group_weights."
+        )
+    return None
+
+
+def _stratum_multipliers(design: Design, stage: FirstStage) -> np.ndarray:
     """(1 - f) n / (n - 1) for each stratum of n PSUs, a fraction f of its population."""
-    unsampled = np.ones(len(counts))
-    if design.fpc:
-        remedy = "fpc is the number of PSUs in the stratum's population, not a fraction."
-        population = strata.constant(weight_column(data, design.fpc), design.fpc, remedy)
-        if len(short := strata.labels[population < np.maximum(counts, 1)]):
-            raise InputError(
-                f"'{design.fpc}' is below the number of sampled PSUs in stratum "
-                f"{first_few(short)}. {remedy}"
-            )
-        unsampled = 1 - counts / population
+    counts, unsampled = stage.sampled, 1 - stage.sampled / stage.population
     lonely = (counts == 1) & (unsampled > 0)
     if counts.sum() < 2:
         raise InputError("The sample has one PSU, so it shows no variance. Check psu=.")
     if lonely.any() and design.lonely_psu == "error":
         raise InputError(
-            f"Stratum {first_few(strata.labels[lonely])} of '{design.strata}' has only one PSU, "
-            "so its variance cannot be estimated. Merge it with a similar stratum, or set "
-            "lonely_psu='certainty' (it adds no variance) or 'centre' (conservative)."
+            f"Stratum {first_few(stage.strata.labels[lonely])} of '{stage.strata.name}' has only "
+            "one PSU, so its variance cannot be estimated. Merge it with a similar stratum, or "
+            "set lonely_psu='certainty' (it adds no variance) or 'centre' (conservative)."
         )
     if design.lonely_psu == "certainty":
         unsampled[lonely] = 0
     return unsampled * counts / np.maximum(counts - 1, 1)
 
 
-def _replicated(
-    data: pd.DataFrame,
-    replicates: Replicates,
-    weights: np.ndarray,
-    groups: Grouping | None,
-    factor: GroupWeights | None,
-) -> SamplingUnits:
-    table = np.column_stack([weight_column(data, name) for name in replicates.columns])
-    counted = weights > 0
-    ratios = np.divide(table, weights[:, None], out=np.ones_like(table), where=counted[:, None])
-    if not 0.6 < (typical := table.sum() / table.shape[1] / weights.sum()) < 1.6:
-        raise InputError(
-            f"The replicate weights average {typical:.3g} times the overall weight. They must be "
-            "complete weights on its scale: multiply replicate factors by the weight first."
+def _warn_of_unseen_variance(
+    design: Design, stage: FirstStage, weights: np.ndarray, used: np.ndarray, touched: np.ndarray
+) -> None:
+    """Only differences between PSUs are measured. ``touched`` holds the multipliers that count."""
+    remedy = (
+        "If rows were sampled within those PSUs, make each PSU a stratum, and let psu name the "
+        "rows (or whatever was drawn next) and fpc their number in it."
+    )
+    if len(touched) < 2:
+        warn(_ONE_PSU)
+    elif not touched.any():
+        warn(
+            "Every PSU in the model was taken with certainty, so the design gives standard errors "
+            f"of about zero. {remedy} For a census, leave out fpc to get the model's uncertainty."
         )
-    multiplier, kind = replicates.multipliers(ratios[counted]), replicates.kind(ratios[counted])
-    rank = int(np.linalg.matrix_rank(table.T @ table, rtol=1e-10, hermitian=True))
-    if groups:
-        base = groups.total(weights)[:, None]
-        sums = sum_by(groups.codes, table, len(base))
-        by_group = np.divide(sums, base, out=np.ones_like(sums), where=base > 0)
+    elif design.fpc:
+        # A row that weighs just what its PSU does was certain once the PSU was in.
+        subsampled = ~np.isclose(weights, stage.weights, rtol=0.01)
+        subsampled &= np.bincount(stage.psus.codes + 1)[stage.psus.codes + 1] > 1
+        doubtful = used[(subsampled & (1 / stage.weights >= _NEARLY_ALL))[used]]
+        if len(doubtful):
+            labels = stage.strata.labels[np.unique(stage.strata.codes[doubtful])]
+            warn(
+                f"All or nearly all PSUs of stratum {first_few(labels)} were taken, and later "
+                f"stages are ignored, so the standard errors may be too small. {remedy}"
+            )
+
+
+def _replicated(
+    replicates: ReplicateWeights, factor: GroupWeights | None, used: np.ndarray
+) -> SamplingUnits:
+    description, groups = f"{len(replicates)} {replicates.method} replicates", None
+    if factor:
+        whole = replicates.whole(factor.groups)[np.unique(factor.groups.codes[used])]
+        if not whole.all():
+            description += f", which split {(~whole).sum():,} groups of {factor.groups.name}"
         # Replicates that mostly split the groups show that the groups were not sampled.
-        within = np.square(ratios - by_group[groups.codes])[counted].sum()
-        if (
-            factor
-            and not isinstance(factor.source, str)
-            and within > 0.25 * np.square(ratios - 1).sum()
-        ):
-            groups = None
-        else:
-            ratios = by_group
-    changes = (ratios - 1).T
-    of_row = groups.codes if groups else np.arange(len(data))
-    stratum, description = np.zeros(len(ratios), dtype=int), f"{len(changes)} {kind} replicates"
+        if isinstance(factor.source, str) or whole.mean() > 0.5:
+            groups = factor.groups
+    if (freedom := replicates.freedom(used)) < 1:
+        warn(_ONE_PSU)
+    rows = np.arange(len(replicates.ratios))
     return SamplingUnits(
-        of_row,
-        groups,
-        stratum,
-        multiplier,
-        max(rank - 1, 1),
-        description,
-        changes,
-        kind == "bootstrap",
+        rows, groups, 0 * rows, np.ones(len(rows)), max(freedom, 1), description, replicates
     )

@@ -9,9 +9,13 @@ import pandas as pd
 
 from svymix.errors import InputError, warn
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
-from svymix.survey.design import Design, Source, checked, cluster_columns
+from svymix.survey.design import Design, Source, checked, cluster_columns, listed
+from svymix.survey.first_stage import with_implied_weights
 from svymix.survey.frames import as_frame
 from svymix.survey.rules import Rule
+
+_ROUNDING = 0.999  # published weights are rounded, so a ratio of 1 may fall this low
+_LIGHTEST_UNSCALED = 0.9  # inverse probabilities are at least 1, and calibration moves them little
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,17 @@ def unit_weights(data: pd.DataFrame, design: Design) -> pd.Series:
     return pd.Series(weights, data.index, name=name or "weight")
 
 
+def _stages(data: pd.DataFrame, design: Design) -> list[tuple[Grouping, str]]:
+    """The factors that a dict of group weights gives a column, and those columns."""
+    given = design.group_weights if isinstance(design.group_weights, Mapping) else {}
+    return [(Grouping.of(data, k.split(":")), v) for k, v in given.items() if isinstance(v, str)]
+
+
 def _last_stages(data: pd.DataFrame, design: Design) -> set[str]:
     """The group-weight columns that no inner group's overall weight already includes."""
-    given = design.group_weights
-    if not isinstance(given, Mapping):
-        return {given} if isinstance(given, str) else set()
-    stages = [(Grouping.of(data, k.split(":")), v) for k, v in given.items() if isinstance(v, str)]
+    if isinstance(design.group_weights, str):
+        return {design.group_weights}
+    stages = _stages(data, design)
     stages.sort(key=lambda stage: len(stage[0].labels))
     return {
         name
@@ -75,33 +84,57 @@ def group_weights(
 ) -> GroupWeights:
     """One factor's weights. Without a source they are equal, unless one is ``required``."""
     source = _source(design, groups.name, required)
-    if design.strata and design.psu and design.psu.casefold() == groups.name.casefold():
-        merged = groups.varying(Grouping.of(data, [design.strata]).codes)
-        if len(merged) and not isinstance(source, str):  # with a column, that is an error later
-            warn(
-                f"Labels of '{groups.name}' repeat between strata, so its groups merge different "
-                f"PSUs. For an effect of each PSU, write (1|{design.strata}:{groups.name})."
-            )
+    if not isinstance(source, str):  # with a column, merged PSUs are an error later
+        _warn_of_merged_psus(data, design, groups)
     if source is None:
         return GroupWeights(groups, None, np.ones(len(groups.labels)))
     if isinstance(source, Rule):
         psus = Grouping.of(data, cluster_columns(design)).codes if design.psu else None
         return GroupWeights(groups, source, *source.apply(data, units, groups, psus))
-    by_row, overall = weight_column(data, source), units.to_numpy()
     remedy = "A group has one weight. Are weights and group_weights swapped?"
-    values = groups.constant(by_row, source, remedy)
+    values = groups.constant(data, source, remedy, f"write (1|{{}}:{groups.name})")
+    by_row, overall = weight_column(data, source), units.to_numpy()
     counted = overall > 0
     remedy = "To leave a group out, set its rows' weights to 0 as well."
     refuse_rows(counted & (by_row == 0), column(data, source), "is 0 for a weighted row", remedy)
-    lighter = counted & (overall < 0.999 * by_row)
-    unscaled = lighter.any() and min(overall[counted].min(), by_row[counted].min()) > 0.9
-    if unscaled and design.weights:
+    if design.weights and (lighter := _lighter(overall, by_row, counted)).any():
         warn(
             f"{lighter.sum():,} rows weigh less ('{design.weights}') than their group "
             f"('{source}'), which inverse probabilities cannot. If these are weights within the "
             "group, pass them as conditional_weights; also check that the two are not swapped."
         )
+    for outer, name in _stages(data, design):
+        nested = len(outer.labels) < len(groups.labels) and not len(groups.varying(outer.codes))
+        if nested and (lighter := _lighter(by_row, weight_column(data, name), counted)).any():
+            warn(
+                f"{len(np.unique(groups.codes[lighter])):,} groups of '{groups.name}' weigh less "
+                f"('{source}') than their {outer.name} ('{name}'), which inverse probabilities "
+                f"cannot. If these are weights within the {outer.name}, multiply them by '{name}': "
+                "a nested group's weight is its overall one."
+            )
     return GroupWeights(groups, source, values)
+
+
+def _lighter(inner: np.ndarray, outer: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """The rows whose weight falls at a later stage. Rescaled weights cannot be compared."""
+    unscaled = np.minimum(inner, outer)[counted].min(initial=np.inf) > _LIGHTEST_UNSCALED
+    return counted & (inner < _ROUNDING * outer) & unscaled
+
+
+def _warn_of_merged_psus(data: pd.DataFrame, design: Design, groups: Grouping) -> None:
+    """Warn of groups that are named by a PSU's label, where that alone does not identify it."""
+    own, psu = groups.name.casefold().split(":"), listed(design.psu)
+    if psu and psu[-1].casefold() in own and (outer := splitting_columns(data, design, groups)):
+        warn(
+            f"Labels of '{groups.name}' repeat across '{outer}', so its groups merge different "
+            f"PSUs. For an effect of each PSU, write (1|{outer}:{groups.name})."
+        )
+
+
+def splitting_columns(data: pd.DataFrame, design: Design, groups: Grouping) -> str:
+    """The columns of the strata and PSUs that cut through the groups, joined by colons."""
+    names = cluster_columns(design)
+    return ":".join(name for name in names if len(groups.varying(Grouping.of(data, [name]).codes)))
 
 
 def scaled(weights: np.ndarray) -> np.ndarray:
@@ -143,13 +176,15 @@ def scaled_weights(data: pd.DataFrame, design: Design, group: str | None = None)
     """
     data = as_frame(data)
     design = checked(design, data)
+    groupings = [Grouping.of(data, group.split(":"))] if group else []
+    data, design = with_implied_weights(data, design, groupings)
     units = unit_weights(data, design)
     if not units.any():
         raise InputError("No row has a positive weight. Check the design's weight columns.")
     rows = scaled(units.to_numpy()) * (units > 0).mean()
-    if group is None:
+    if not groupings:
         return ScaledWeights(rows, pd.Series(dtype=float), np.array([], dtype=int))
-    groups = Grouping.of(data, group.split(":"))
+    (groups,) = groupings
     refuse_rows(groups.codes < 0, units.rename(group), "is missing", "Drop or label those rows.")
     values = group_weights(data, design, units, groups, required=True).values
     if not values.all():
