@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from formulae import design_matrices
 
 import svymix
 from svymix import InputError
@@ -33,13 +32,6 @@ def columns(right, data=DATA, reference=None):
 
 def names(formula):
     return build(formula, DATA, None, "poisson", "double", None, None).problem.parameters.names
-
-
-@pytest.mark.parametrize("right", ["x + a", "x * a", "a * b", "0 + a + b", "(a + b + x)**2"])
-def test_columns_agree_with_formulae(right):
-    theirs = design_matrices(f"y ~ {right}", DATA).common.as_dataframe()
-    ours = pd.DataFrame(columns(right))
-    pd.testing.assert_frame_equal(ours, theirs.astype(float), check_like=True)
 
 
 def test_a_nested_slope_has_a_column_for_every_level():
@@ -97,7 +89,6 @@ def test_group_terms(right, expected):
         ("y ~ x + (1|g", "never closed"),
         ("y ~ x + 1|g", "its own brackets"),
         ("y ~ x^2", r"I\(x\^2\)"),
-        ("y ~ poly(x, 2)", r"x \+ I\(x\^2\)"),
         ("y ~ two words", "backticks"),
         ("y ~ __import__('os')", "Cannot evaluate"),
         ("y ~ x * (1|g)", "interaction"),

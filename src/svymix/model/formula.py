@@ -1,15 +1,13 @@
-"""Parse an lme4 formula. ``formulae`` does the algebra of terms; we add what it lacks."""
+"""Split an lme4 formula into its response, fixed terms, offsets and group effects."""
 
-import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from formulae import model_description
-
 from svymix.errors import InputError
-from svymix.model.expressions import NAME, STRING
+from svymix.model.syntax import Node, read, tokens
+from svymix.model.terms import Term, expand, identity, is_bar
 
-Term = tuple[str, ...]  # the variables that are multiplied; () is the intercept
+Bar = tuple[tuple[Term, ...], bool]  # its terms, and whether they correlate with one another
 
 
 @dataclass(frozen=True)
@@ -17,7 +15,7 @@ class Factor:
     """A grouping factor and its effects."""
 
     columns: tuple[str, ...]
-    bars: tuple[tuple[tuple[Term, ...], bool], ...]  # each bar's terms, and whether they correlate
+    bars: tuple[Bar, ...]
 
     @property
     def name(self) -> str:
@@ -30,88 +28,95 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]
     factors: tuple[Factor, ...]
+    removed: tuple[str, ...] = ()  # the variables that follow a minus
+
+    @property
+    def variables(self) -> list[str]:
+        """Each variable or expression that a coefficient or a group effect multiplies."""
+        slopes = [term for factor in self.factors for terms, _ in factor.bars for term in terms]
+        return list(dict.fromkeys(text for term in (*self.terms, *slopes) for text in term))
 
     @property
     def predictors(self) -> list[str]:
         """Every variable or expression on the right, apart from the grouping columns."""
-        slopes = [term for factor in self.factors for terms, _ in factor.bars for term in terms]
-        return [name for term in (*self.terms, *slopes, self.offsets) for name in term]
+        return [*self.variables, *self.offsets]
 
 
-def _closing(text: str, opening: int) -> int:
-    """The position just after the bracket that closes the one at ``opening``."""
-    depth = 0
-    for token in re.finditer(rf"{STRING}|`[^`]*`|[()]", text[opening:]):
-        depth += {"(": 1, ")": -1}.get(token[0], 0)
-        if depth == 0:
-            return opening + token.end()
-    raise InputError("A bracket in the formula is never closed. Add the missing ')'.")
+def _only_argument(call: Node) -> Node:
+    if call.keywords != ("",):
+        raise InputError(f"{call.text} must have one argument, as in {call.value}(x).")
+    return call.children[0]
 
 
-def _mask(text: str, variables: list[str]) -> str:
-    """Replace each name, call and (...|...) by v0, v1, ..., which ``formulae`` can digest."""
-    masked, position = "", 0
-    while found := re.compile(rf"({NAME})(\s*\()?|\(").search(text, position):
-        is_name = found[1] and not found[2]
-        end = found.end() if is_name else _closing(text, found.end() - 1)
-        masked += text[position : found.start()]
-        if found[1] or "|" in text[found.start() : end]:
-            variable = text[found.start() : end]
-            variables += [] if variable in variables else [variable]
-            masked, position = masked + f" v{variables.index(variable)} ", end
+def _groupings(node: Node) -> list[tuple[str, ...]]:
+    """The columns of each factor on the right of a bar: a/b stands for a and a:b."""
+
+    def check(part: Node) -> None:
+        if part.kind == "brackets" and not is_bar(part) or part.joins(":", "/", "+", "*"):
+            for child in part.children:
+                check(child)
         else:
-            masked, position = masked + "(", found.end()
-    return masked + text[position:]
+            name(part)
+
+    def name(part: Node) -> str:
+        named = _only_argument(part) if part.calls("factor", "as.factor") else part
+        if named.kind != "name":
+            raise InputError(
+                f"Cannot group by '{part.text}'. After | write a column, a:b for the combinations "
+                "of two, or a/b for b within a. Compute anything else as a new column."
+            )
+        return named.value
+
+    check(node)
+    return [tuple(name(read(text)) for text in term) for term in expand(node).terms if term]
 
 
-def _terms(text: str) -> tuple[Term, ...]:
-    """Expand a right-hand side into its terms, main effects first."""
-    variables: list[str] = []
-    masked = _mask(text, variables).replace("^", "**")
-    if re.search(r"v\d+\s*\*\*", masked):
-        raise InputError("In a formula ^ crosses terms. For a power write I(x^2).")
-    if re.search(r"v\d+\s+v\d", masked):
-        raise InputError(
-            f"Two names in '{text.strip()}' have nothing between them. Join terms by +, and put "
-            "a name with spaces in `backticks`."
-        )
-    if "|" in masked:
-        raise InputError("A group effect needs its own brackets. Write y ~ x + (1|group).")
-    try:
-        described = model_description(f"y ~ {masked}").common_terms
-        parts = [[part.name for part in getattr(term, "components", [])] for term in described]
-        terms = [tuple(dict.fromkeys(variables[int(name[1:])] for name in term)) for term in parts]
-    except Exception as error:  # formulae raises many kinds
-        raise InputError(
-            f"Cannot read '{text.strip()}' in the formula. Join terms by +, : or *, put "
-            "arithmetic inside I(...), and put a name with spaces or symbols in `backticks`."
-        ) from error
-    distinct = {frozenset(term): term for term in reversed(terms)}
-    return tuple(sorted(dict.fromkeys(distinct[frozenset(term)] for term in terms), key=len))
+def _refuse_repeated_effects(factors: list[Factor]) -> None:
+    seen = set()
+    for factor in factors:
+        for term in (term for terms, _ in factor.bars for term in terms):
+            effect = frozenset(factor.columns), identity(term)
+            if effect in seen:
+                raise InputError(
+                    f"The effect {':'.join(term) or 1} is repeated for '{factor.name}'. Give it "
+                    "once. Each bar includes an intercept unless it starts with 0, as in "
+                    f"(1|{factor.name}) + (0 + x|{factor.name})."
+                )
+            seen.add(effect)
+
+
+def _sides(text: str) -> tuple[Node, ...]:
+    words = [token.text for token in tokens(text)]
+    if words.count("~") > 1:
+        raise InputError(f"'{text}' has more than one ~. Write it like 'y ~ x + (1|group)'.")
+    if "~" not in words[1:] or not (tree := read(text).bare).joins("~"):
+        raise InputError(f"'{text}' is not a formula. Write it like 'y ~ x + (1|group)'.")
+    return tree.children
 
 
 @lru_cache(maxsize=64)
 def parse(text: str) -> Formula:
     """Split a formula into response, fixed terms, offsets and grouping factors."""
-    sides = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.+)", " ".join(text.splitlines()))
-    if not sides or not sides[1].strip():
-        raise InputError(f"'{text}' is not a formula. Write it like 'y ~ x + (1|group)'.")
-    fixed, offsets = [], []
-    bars: dict[tuple[str, ...], list[tuple[tuple[Term, ...], bool]]] = {}
-    for term in _terms(sides[2]):
-        special = [name for name in term if re.match(r"(offset\s*)?\(", name)]
-        if not special:
-            fixed.append(term)
-        elif len(term) > 1:
-            raise InputError(f"{special[0]} cannot be in an interaction. Add it with +.")
-        elif term[0].startswith("offset"):
-            offsets.append(term[0][term[0].index("(") + 1 : -1])
-        elif not (bar := re.fullmatch(r"\(([^|]+)(\|\|?)([^|]+)\)", term[0])):
-            raise InputError(f"Cannot read {term[0]}. Write each group effect like (1 + x|group).")
-        else:
-            for nesting in filter(None, _terms(bar[3])):
-                plain = [re.sub(r"^(as\.)?factor\((.*)\)$", r"\2", name) for name in nesting]
-                columns = tuple(name.strip("`") for name in plain)
-                bars.setdefault(columns, []).append((_terms(bar[1]), bar[2] == "|"))
-    factors = tuple(Factor(columns, tuple(found)) for columns, found in bars.items())
-    return Formula(sides[1].strip(), tuple(fixed), tuple(offsets), factors)
+    response, right = _sides(" ".join(text.splitlines()))
+    fixed = expand(right)
+    if frozenset([response.bare.key]) in map(identity, fixed.terms):
+        raise InputError(f"The response {response.text} is also a predictor. Remove it there.")
+    offsets, removed = [], list(fixed.removed)
+    bars: dict[tuple[str, ...], list[Bar]] = {}
+    for special in fixed.specials:
+        if special.calls("offset"):
+            offsets.append(_only_argument(special).text)
+            continue
+        bar = special.bare
+        effects = expand(bar.children[0])
+        if effects.specials or len(bar.children) > 2:
+            raise InputError(
+                f"Cannot read {special.text}. Write each group effect like (1 + x|group), with "
+                "offsets and other bars outside it."
+            )
+        removed += effects.removed
+        for columns in _groupings(bar.children[1]):
+            bars.setdefault(columns, []).append((effects.terms, bar.joins("|")))
+    factors = [Factor(columns, tuple(found)) for columns, found in bars.items()]
+    _refuse_repeated_effects(factors)
+    return Formula(response.text, fixed.terms, tuple(offsets), tuple(factors), tuple(removed))

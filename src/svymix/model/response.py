@@ -1,0 +1,80 @@
+"""The left of a formula, as numbers that suit the family."""
+
+import numpy as np
+import pandas as pd
+
+from svymix.errors import InputError, warn
+from svymix.model.coding import (
+    USE_THE_CODES,
+    finite,
+    has_labels,
+    is_categorical,
+    labels_of,
+    quoted,
+    spell_numbers,
+)
+from svymix.model.expressions import Variables, columns_in
+from svymix.model.families import BINOMIAL, GAUSSIAN, Family
+from svymix.model.syntax import Node, read
+from svymix.survey.columns import refuse_rows
+
+COUNT_ROUNDING = 1e-8  # how far a count may be from a whole number
+
+
+def _warn_of_a_sum(node: Node) -> None:
+    """Some packages for large assessments list the plausible values in this way."""
+    if node.joins("+") and sum(bool(columns_in(part.text)) for part in node.children) > 1:
+        warn(
+            f"The response is the sum {node.text}. If you mean that, write it as I(a + b). If "
+            "these are plausible values, fit each in turn and pool the fits."
+        )
+
+
+def _choice_of_success(text: str, labels: list[str]) -> str:
+    """Offer both, since neither a file's codes nor the alphabet says which one is the event."""
+    first, second = (f"I({text} == {label})" for label in labels)
+    return f"Say which value is a success: {first} ~ ... or {second} ~ ..."
+
+
+def _refuse_labels(text: str, values: pd.Series, family: Family) -> None:
+    labels = labels_of(values) if has_labels(values) else []
+    if family is BINOMIAL and len(labels) == 2 and labels != ["0", "1"]:
+        if any(isinstance(label, str) for label in values.dropna().unique()):
+            choice = _choice_of_success(text, list(map(repr, labels)))
+            raise InputError(f"'{values.name}' is text. {choice}")
+    elif spell_numbers(labels) or set(labels) <= {"False", "True"}:
+        return
+    elif family is BINOMIAL:
+        raise InputError(
+            f"'{values.name}' has the labels {quoted(labels)}. Say which are a success, as in "
+            f"I({text} %in% c(...)) ~ ..., and make those that are no answer missing."
+        )
+    if is_categorical(values) and any(isinstance(label, str) for label in values.cat.categories):
+        raise InputError(
+            f"'{values.name}' has the labels {quoted(labels)}, but the response must be a number. "
+            f"{USE_THE_CODES} For a yes or no, write I({text} == 'a label') with family='binomial'."
+        )
+
+
+def response(text: str, variables: Variables, family: Family) -> tuple[np.ndarray, np.ndarray]:
+    """The response and the number of trials, checked against the family."""
+    node = read(text).bare
+    is_pair = node.calls("cbind") and len(node.children) == 2
+    if is_pair and family is not BINOMIAL:
+        raise InputError("cbind(successes, failures) needs family='binomial'.")
+    parts = [variables.evaluate(part) for part in (node.children if is_pair else [node])]
+    if not is_pair:
+        _refuse_labels(text, parts[0], family)
+    _warn_of_a_sum(node)
+    counts = [finite(part) for part in parts]
+    for values, part in zip(counts, parts, strict=True) if family is not GAUSSIAN else []:
+        remedy = "Correct those rows. For a rate, model the count with offset(log(exposure))."
+        if family is BINOMIAL:
+            remedy = "Use 0 and 1, or whole counts in cbind(successes, failures)."
+            if not is_pair and values.max() > 1 and len(codes := labels_of(part)) == 2:
+                remedy += f" {_choice_of_success(text, codes)}"
+            refuse_rows((values > 1) & (not is_pair), part, "is above 1", remedy)
+        refuse_rows(values < 0, part, "is negative", remedy)
+        fractional = np.abs(values - values.round()) > COUNT_ROUNDING
+        refuse_rows(fractional, part, "is not an integer", remedy)
+    return counts[0], counts[0] + counts[1] if is_pair else np.ones(len(counts[0]))
