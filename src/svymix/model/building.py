@@ -8,7 +8,7 @@ import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
-from svymix.model.expressions import columns_in
+from svymix.model.expressions import missing_values
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
 from svymix.model.formula import parse
 from svymix.model.matrices import Coding, Matrices, effect_columns
@@ -46,9 +46,16 @@ class Sample:
         return self.factors[level].groups.codes[self.row_of_group(level)]
 
 
-def incomplete(data: pd.DataFrame, names: list[str], among: np.ndarray, fate: str) -> np.ndarray:
-    """Find the rows with a missing value, and say what becomes of them."""
-    gaps = {name: column(data, name).isna().to_numpy() & among for name in names}
+def incomplete(
+    data: pd.DataFrame,
+    names: list[str],
+    among: np.ndarray,
+    fate: str,
+    gaps: Mapping[str, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Find the rows that lack a named column or are among the ``gaps``, and tell their fate."""
+    named = {name: column(data, name).isna().to_numpy() & among for name in names}
+    gaps = {**(gaps or {}), **named}
     missing = np.any([np.zeros(len(data), dtype=bool), *gaps.values()], axis=0)
     if missing.any():
         counts = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
@@ -98,11 +105,11 @@ def build(
     design, formula = checked(design, data), parse(str(formula_text))
     if len(data) > MAX_ROWS:
         raise InputError(f"The data have over {MAX_ROWS:,} rows. Fit a sample of the groups.")
-    names = [name for text in [formula.response, *formula.predictors] for name in columns_in(text)]
-    names += [name for factor in formula.factors for name in factor.columns]
+    names = [name for factor in formula.factors for name in factor.columns]
     units, inside = unit_weights(data, design), domain_column(data, domain)
     weighted = inside & (units.to_numpy() > 0)
-    missing = incomplete(data, names, weighted, "were dropped from the model")
+    gaps = missing_values(data, [formula.response, *formula.predictors], weighted, Coding())
+    missing = incomplete(data, names, weighted, "were dropped from the model", gaps)
     left_out = {
         "outside the domain": int((~inside).sum()),
         "with zero weight": int((inside & ~weighted).sum()),
