@@ -12,10 +12,12 @@ from scipy import special
 
 from svymix.errors import check_choice, warn
 from svymix.model.building import incomplete
-from svymix.model.expressions import columns_in
+from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES
+from svymix.model.first_format import warn_if_misread
 from svymix.model.formula import parse
-from svymix.model.matrices import Coding, Matrices, effect_columns
+from svymix.model.layout import Layout
+from svymix.model.matrices import Coding, Predictors
 from svymix.survey.columns import Grouping, as_text
 from svymix.survey.frames import as_frame
 
@@ -67,39 +69,44 @@ class Predictor:
     family: str
     coding: Coding
     draw_effects: Callable[[], list[FactorDraws]]
+    saved_layout: Layout | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.saved_layout or Layout.of(parse(self.formula), self.coding)
 
     @cached_property
     def factors(self) -> list[FactorDraws]:
         return self.draw_effects()
 
     def __reduce__(self) -> tuple[Any, ...]:  # lets a fit return from another process
-        return Predictor, (self.formula, self.family, self.coding, self.factors.copy)
+        return Predictor, (self.formula, self.family, self.coding, self.factors.copy, self.layout)
 
     def predict(
         self, data: pd.DataFrame, plain: pd.DataFrame, adjusted: pd.DataFrame, scale: str
     ) -> pd.DataFrame:
         check_choice("scale", scale, ["response", "link"])
         data = as_frame(data)
-        formula = parse(self.formula)
-        names = [name for text in formula.predictors for name in columns_in(text)]
-        rows = np.flatnonzero(
-            ~incomplete(data, names, np.ones(len(data), dtype=bool), "get no prediction")
-        )
-        matrices = Matrices(formula, data, rows, self.coding)
-        coefficients, x = matrices.columns(formula.terms, intercept="Intercept")
+        layout, every_row = self.layout, np.ones(len(data), dtype=bool)
+        if self.coding.first_format:
+            warn_if_misread(self.formula, self.coding, layout, list(plain), data)
+        gaps = missing_values(data, [*layout.variables, *layout.offsets], every_row, self.coding)
+        rows = np.flatnonzero(~incomplete(data, [], every_row, "get no prediction", gaps))
+        matrices = Predictors(layout.variables, layout.offsets, Variables(data, rows, self.coding))
+        coefficients, x = matrices.matrix(layout.coefficients)
         count = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
         versions = [plain[:count], adjusted[:count]]
 
         terms, known = [], np.zeros(len(rows), dtype=bool)
         for number, draws in enumerate(self.factors):
-            factor = next(one for one in formula.factors if one.name == draws.name)
-            groups = Grouping.of(data, factor.columns)
+            groups = Grouping.of(data, layout.groups[draws.name])
             fitted = {as_text(label): i for i, label in enumerate(draws.labels)}
             places = np.array([*(fitted.get(as_text(label), -1) for label in groups.labels), -1])
             _warn_of_lookalikes(draws, groups.labels[places[:-1] < 0])
             index = places[groups.codes[rows]]
             new = [draws.for_new_group(one, np.random.default_rng(number)) for one in versions]
-            terms.append((effect_columns(matrices, factor)[2], index, draws.values[:, :count], new))
+            z = matrices.matrix(layout.effects[draws.name])[1]
+            terms.append((z, index, draws.values[:, :count], new))
             known |= index >= 0
 
         offset, transform = (

@@ -14,9 +14,11 @@ import pandas as pd
 from svymix.errors import InputError, check_choice
 from svymix.inference.posterior import Diagnostics
 from svymix.inference.prediction import FactorDraws, Predictor, describe
-from svymix.model.matrices import Coding
+from svymix.model import first_format
+from svymix.model.coding import Coding
+from svymix.model.layout import Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -136,6 +138,7 @@ class Fit:
             "formula": predictor.formula,
             "family": predictor.family,
             "coding": asdict(predictor.coding),
+            "layout": asdict(predictor.layout),
             "factors": [[one.name, one.effects, one.labels] for one in predictor.factors],
         }
         arrays: dict[str, Any] = {
@@ -203,6 +206,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
         with open(path, "rb") as file:
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays["header"].tobytes())
+        if header["version"] == 1:
+            header = first_format.upgrade(header)
         version = header["version"]
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
@@ -216,6 +221,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
         FactorDraws(name, effects, labels, arrays[f"effects{i}"])
         for i, (name, effects, labels) in enumerate(header["factors"])
     ]
+    coding, layout = Coding(**header["coding"]), Layout.from_json(header["layout"])
+    if coding.first_format:
+        first_format.warn_if_misread(header["formula"], coding, layout, header["names"])
     diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
     return Fit(
         diagnostics=Diagnostics(**diagnostics),
@@ -230,7 +238,5 @@ def load(path: str | os.PathLike[str]) -> Fit:
         _moments=arrays["moments"],
         _draws=arrays["draws"],
         _chains=header["chains"],
-        _predictor=Predictor(
-            header["formula"], header["family"], Coding(**header["coding"]), factors.copy
-        ),
+        _predictor=Predictor(header["formula"], header["family"], coding, factors.copy, layout),
     )

@@ -1,0 +1,78 @@
+"""Files of every format open whole, and predict as they did when they were written."""
+
+import json
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+
+import svymix
+from svymix import InputError, SvymixWarning
+
+from ..peers.saved_fits import FOLDER, MISREAD, NEW_ROWS, READ_RIGHTLY, table
+
+NEW = table()[:NEW_ROWS]
+SHOWN_BY_NEW_ROWS_ALONE = {"boolean_slope", "boolean_alone", "absent_label", "quoted_number"}
+
+
+def assert_as_written(fit, name):
+    written = json.loads((FOLDER / f"{name}.json").read_text())
+    assert fit.summary()["mean"].to_dict() == written["parameters"]
+    np.testing.assert_allclose(fit.predict(NEW)["mean"], written["predictions"], atol=1e-10)
+
+
+def rewritten(name, path, change):
+    with np.load(FOLDER / f"{name}.npz") as file:
+        arrays = dict(file)
+    header = json.loads(arrays["header"].tobytes())
+    header = json.loads(change(json.dumps(header)))
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    return path
+
+
+@pytest.mark.parametrize(
+    "name", ["format_2_every_kind", *(f"format_1_{name}" for name in READ_RIGHTLY)]
+)
+def test_a_sound_fit_opens_in_silence(name, tmp_path):
+    fit = svymix.load(FOLDER / f"{name}.npz")
+    fit.save(tmp_path / "again")
+    for copy in (fit, svymix.load(tmp_path / "again"), pickle.loads(pickle.dumps(fit))):
+        assert_as_written(copy, name)
+
+
+@pytest.mark.parametrize("name", MISREAD)
+def test_a_misread_fit_warns_and_predicts_as_fitted(name, tmp_path):
+    path = FOLDER / f"format_1_{name}.npz"
+    for _ in range(2):  # the second time from a copy in today's format
+        with warnings.catch_warnings(record=True, action="always") as on_loading:
+            fit = svymix.load(path)
+        assert len(on_loading) == (name not in SHOWN_BY_NEW_ROWS_ALONE)
+        with pytest.warns(SvymixWarning, match="saved by an earlier svymix"):
+            assert_as_written(fit, f"format_1_{name}")
+        fit.save(path := tmp_path / "again")
+
+
+def test_format_2_does_not_reread_its_formula(tmp_path):
+    name = "format_2_every_kind"
+    path = rewritten(name, tmp_path / "fit.npz", lambda text: text.replace("y ~ ", "?"))
+    assert_as_written(svymix.load(path), name)
+
+
+def test_a_saved_expression_is_not_run(tmp_path):
+    marker = tmp_path / "made"
+    call = f"open({marker.as_posix()!r}, 'w')"
+    path = rewritten(
+        "format_2_every_kind", tmp_path / "fit.npz", lambda text: text.replace("scale(k)", call)
+    )
+    with pytest.raises(InputError, match="Cannot evaluate"):
+        svymix.load(path).predict(NEW)
+    assert not marker.exists()
+
+
+def test_names_that_match_no_variable_are_damage(tmp_path):
+    path = rewritten(
+        "format_1_removal", tmp_path / "fit.npz", lambda text: text.replace('"x:z"', '"x:?"')
+    )
+    with pytest.raises(InputError, match="damaged"):
+        svymix.load(path)
