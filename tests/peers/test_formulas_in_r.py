@@ -45,7 +45,7 @@ GROUNDS = {
     "is repeated for": repeats_an_effect,
     "are empty": lambda answer: not all(block["columns"] for block in answer["blocks"]),
     r"With \|\|": lambda answer: "||" in answer["formula"],
-    "holds no variable to cross": lambda answer: "-" in answer["formula"],
+    "holds no variable to cross": lambda answer: re.search(r" - .*\).*[*/]", answer["formula"]),
     "lme4 overlooks the minus": lambda answer: re.search(r"\|[^|]*\) -", answer["formula"]),
     "the limits are 500": lambda answer: any(
         len(part["columns"]) > 500 for part in [answer["fixed"], *answer["blocks"]]

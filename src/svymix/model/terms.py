@@ -107,6 +107,8 @@ class _Algebra:
         left = self.operand(node.children[0], node, removing)
         for operator, child in zip(node.operators, node.children[1:], strict=True):
             right = self.operand(child, node, removing)
+            if not left and operator in ("*", "/"):  # R would drop the right side without a word
+                raise _nothing_to_cross(node)
             if operator == ":":
                 left = self.cross(left, right)
             elif operator == "*":
@@ -134,11 +136,8 @@ class _Algebra:
     def operand(self, node: Node, product: Node, removing: bool) -> list[Term]:
         _refuse_specials(node, "cannot be in an interaction. Add it with +.")
         terms = self.terms(node, removing)
-        if not terms:  # R would drop the other operand without a word
-            raise InputError(
-                f"In '{product.text}', '{node.text}' holds no variable to cross. Put arithmetic "
-                "inside I(...), and take terms away at the end, as in a*b - a:b."
-            )
+        if not terms and node.bare.kind != "infix":  # a number or a negation: arithmetic?
+            raise _nothing_to_cross(product)
         return terms
 
     def cross(self, left: list[Term], right: list[Term]) -> list[Term]:
@@ -155,6 +154,13 @@ class _Algebra:
         self.steps += 1
         if max(len(found), len(term)) > MAX_TERMS_ON_THE_WAY or self.steps > MAX_STEPS:
             raise too_many_columns("The formula")
+
+
+def _nothing_to_cross(product: Node) -> InputError:
+    return InputError(
+        f"One side of '{product.text}' holds no variable to cross. Put arithmetic inside I(...), "
+        "and take terms away at the end, as in a*b - a:b."
+    )
 
 
 def _merged(*terms: Term) -> Term:
