@@ -90,6 +90,7 @@ def test_every_type_of_boolean_is_a_factor(dtype):
         ("y ~ x - offset(w)", "cannot be taken away"),
         ("y ~ x + (1|g) - (1|g)", "cannot be taken away"),
         ("y ~ (1|g) - 1 + x", "group effects last"),
+        ("y ~ ((1|g) + (1|m)) - z + x", "group effects last"),
         ("y ~ x:offset(w)", "interaction"),
         ("y ~ (offset(w)|g)", "outside it"),
         ("y ~ (1|g|m)", "outside it"),

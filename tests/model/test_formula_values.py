@@ -138,6 +138,7 @@ def test_new_rows_in_another_form_are_not_misread():
         predicted("b", b=[1, 2])
     with pytest.warns(SvymixWarning, match="'yes' do not match 'Yes'"):
         predicted("I(f == 'Yes')", f=["yes"])
+    assert predicted("I(iso > '2021-01-01')", iso=pd.Series([], dtype=object)).size == 0
     assert predicted("b:x", b=[0.25], x=[4]).tolist() == [[3], [1]]
 
 
@@ -189,7 +190,7 @@ def test_other_arithmetic_in_a_response_is_not(left):
     [
         ("smokes", "binomial", r"I\(smokes == 'Yes'\) ~ ... or I\(smokes == 'No'\)"),
         ("I(t + 1)", "binomial", r"== 1\) ~ ... or .* == 2\)"),
-        ("f", "binomial", "Don't know.*'No', 'Yes'.*%in%"),
+        ("f", "binomial", "Don't know.*'No', 'Yes'.*which are a success"),
         ("smokes", "gaussian", "labels=False"),
         ("trust", "gaussian", "labels=False"),
         ("trust", "poisson", "labels=False"),

@@ -125,7 +125,10 @@ class Fit:
         return from_dict({"posterior": chains})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one file for ``load``: draws, labels and weights, but no other data."""
+        """Write the fit to one file for ``load``.
+
+        Of the data it holds only labels, weights, and the centres and knots of predictors.
+        """
         predictor = self._predictor
         header = {
             "format": "svymix fit",

@@ -49,7 +49,7 @@ def _dates(values: pd.Series) -> np.ndarray:
     """Dates by their own clock. Text must be year first, since 01/02 can be read in two ways."""
     remedy = "Write dates like '2020-12-31'."
     if not _is_dates(values):
-        wrong = [not ISO_DATE.fullmatch(text) for text in _spelling(values)]
+        wrong = np.array([not ISO_DATE.fullmatch(text) for text in _spelling(values)], dtype=bool)
         refuse_rows(values.notna().to_numpy() & wrong, values, "is not a date", remedy)
         values = values.astype(object)
     dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
@@ -151,7 +151,7 @@ class Comparison:
         if words:
             raise InputError(
                 f"'{self.text}' needs an order, and '{self.left.name}' has none. Name the labels "
-                f"with %in% c(...), from {quoted(labels_of(self.left))}, or make the column a "
+                f"with == and |, from {quoted(labels_of(self.left))}, or make the column a "
                 f"pd.Categorical with ordered=True. {USE_THE_CODES * is_categorical(self.left)}"
             )
         # R compares text with a number by spelling, so that '10' < 9.

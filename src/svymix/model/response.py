@@ -47,7 +47,7 @@ def _refuse_labels(text: str, values: pd.Series, family: Family) -> None:
     elif family is BINOMIAL:
         raise InputError(
             f"'{values.name}' has the labels {quoted(labels)}. Say which are a success, as in "
-            f"I({text} %in% c(...)) ~ ..., and make those that are no answer missing."
+            f"I({text} == 'a' | {text} == 'b') ~ ..., and make those that are no answer missing."
         )
     if is_categorical(values) and any(isinstance(label, str) for label in values.cat.categories):
         raise InputError(

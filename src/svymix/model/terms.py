@@ -30,6 +30,11 @@ def is_bar(node: Node) -> bool:
     return node.kind == "brackets" and node.children[0].joins("|", "||")
 
 
+def _is_only_bars(node: Node) -> bool:
+    is_sum = node.kind == "brackets" or node.joins("+")
+    return is_bar(node) or is_sum and all(map(_is_only_bars, node.children))
+
+
 def _is_special(node: Node) -> bool:
     return is_bar(node) or node.calls("offset")
 
@@ -92,7 +97,7 @@ class _Algebra:
                     self.add(found, term)
                 continue
             _refuse_specials(child, "cannot be taken away with -. Delete it from the formula.")
-            if i and all(is_bar(earlier) for earlier in node.children[:i]):
+            if i and all(map(_is_only_bars, node.children[:i])):
                 raise InputError(
                     f"lme4 overlooks the minus in '{node.text}'. Put the group effects last, as "
                     "in y ~ x - 1 + (1|group)."
