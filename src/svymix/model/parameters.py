@@ -94,7 +94,7 @@ class Parameters:
     coefficients: list[str]
     origin: np.ndarray  # the user's coefficients are origin + transform @ theta
     transform: np.ndarray
-    prior_sds: np.ndarray  # of the standardised coefficients, by default
+    precision: np.ndarray  # of the standardised coefficients' default prior
     directions: np.ndarray  # see ``Standardised``
     covariances: list[Covariance]
     family: Family

@@ -90,7 +90,7 @@ class Prior:
 
 def _default_precision(parameters: Parameters, replaced: list[int]) -> np.ndarray:
     """The coefficients' default prior, with those that have their own integrated out of it."""
-    precision, free = np.diag(parameters.prior_sds**-2), parameters.directions[:, replaced]
+    precision, free = parameters.precision, parameters.directions[:, replaced]
     pull = precision @ free
     return precision - pull @ np.linalg.solve(free.T @ pull, pull.T)
 

@@ -11,6 +11,7 @@ import numpy as np
 from svymix.errors import InputError, first_few
 
 _SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0  # of the default priors, on the standardised scale
+_COLLINEAR = 0.25  # an eigenvalue of the correlations: below it, a standard error more than doubles
 
 
 class Standardised(NamedTuple):
@@ -18,7 +19,7 @@ class Standardised(NamedTuple):
 
     origin: np.ndarray
     transform: np.ndarray
-    prior_sds: np.ndarray  # of theta, by default
+    precision: np.ndarray  # of theta's prior, by default
     directions: np.ndarray  # column j moves theta as centred predictor j's coefficient alone does
 
 
@@ -31,6 +32,16 @@ def _spread(centred: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.nda
     sds = np.linalg.norm(upper, axis=0)
     _, lengths, axes = np.linalg.svd(upper / np.where(sds > 0, sds, 1), full_matrices=False)
     return sds, axes.T * lengths @ axes
+
+
+def _prior_precision(root: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Independent priors with these SDs on the scaled predictors' coefficients, in terms of theta.
+
+    A combination of predictors that barely varies needs a large coefficient to matter at all, so
+    the prior widens along it, as if it varied no less than ``_COLLINEAR`` allows.
+    """
+    lengths, axes = np.linalg.eigh(root)
+    return axes / np.maximum(lengths**2, _COLLINEAR) @ axes.T / np.outer(sds, sds)
 
 
 def _constant_combination(names: list[str], x: np.ndarray) -> np.ndarray | None:
@@ -65,8 +76,8 @@ def standardise_coefficients(
     ones, shares = _constant_combination(names, x), weights / weights.sum()
     if ones is None:  # through the origin, the slopes must carry the response's level
         sds, root = _spread(x, shares)
-        prior_sds = np.full(len(x), _SLOPE_SD * (1 + abs(centre) / unit))
-        return Standardised(np.zeros(len(x)), unit * np.linalg.inv(root * sds), prior_sds, root)
+        precision = _prior_precision(root, np.full(len(x), _SLOPE_SD * (1 + abs(centre) / unit)))
+        return Standardised(np.zeros(len(x)), unit * np.linalg.inv(root * sds), precision, root)
     intercept, means = np.flatnonzero(ones)[0], x @ shares
     slopes = np.arange(len(x)) != intercept
     sds, root = np.ones(len(x)), np.eye(len(x))
@@ -75,7 +86,8 @@ def standardise_coefficients(
     centring = np.eye(len(x)) - np.outer(ones, means)
     centring[:, intercept] = ones
     transform = unit * centring @ np.linalg.inv(root * sds)
-    return Standardised(centre * ones, transform, np.where(slopes, _SLOPE_SD, _INTERCEPT_SD), root)
+    precision = _prior_precision(root, np.where(slopes, _SLOPE_SD, _INTERCEPT_SD))
+    return Standardised(centre * ones, transform, precision, root)
 
 
 def standardise_effects(
