@@ -8,10 +8,12 @@ import pandas as pd
 from scipy import optimize
 from statsmodels.base.model import GenericLikelihoodModel
 
-from svymix.comparators.results import PseudoLikelihoodResults
+from svymix.comparators.results import Description, PseudoLikelihoodResults
 from svymix.errors import InputError, first_few, warn
 from svymix.model.building import Sample
 from svymix.model.families import GAUSSIAN
+from svymix.model.formula import parse
+from svymix.model.layout import Layout
 from svymix.model.marginal import Derivatives, Marginal, around, differences, node_counts
 from svymix.model.problem import Problem
 from svymix.model.refitting import climb_from, refit_deviations, warn_of_emptied_coefficients
@@ -134,8 +136,19 @@ def estimate(
         to_user = differences(parameters.natural(around(theta)))
         moves = units.deviations(uncertainty.totals(model.score_obs(theta))) @ bread @ to_user
     params = pd.Series(parameters.natural(theta[None])[0], parameters.names)
+    sample = uncertainty.sample
+    description = Description(
+        about,
+        problem.family.name,
+        sample.coding,
+        Layout.of(parse(str(about["Formula"])), sample.coding),
+        len(sample.rows),
+        units.degrees_of_freedom,
+    )
+    order = np.argsort(sample.rows)
+    fitted = pd.Series(sample.problem.fixed(theta)[order], sample.data.index[sample.rows[order]])
     return PseudoLikelihoodResults(
-        model, params, moves.T @ moves, model.loglike(theta), report, about
+        model, params, moves.T @ moves, model.loglike(theta), report, description, fitted
     )
 
 

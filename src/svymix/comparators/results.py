@@ -1,18 +1,45 @@
 """The comparators' results, as a statsmodels object."""
 
-from typing import Any
+import json
+import os
+import pickle
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from types import SimpleNamespace
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from svymix.errors import InputError, check_choice
+from svymix.model.building import incomplete
+from svymix.model.coding import Coding
+from svymix.model.expressions import Variables, missing_values
+from svymix.model.families import FAMILIES
+from svymix.model.layout import Layout
+from svymix.model.matrices import Predictors
+from svymix.survey.frames import as_frame
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Description:
+    """What results know of their model and sample, apart from the estimates."""
+
+    about: dict[str, str]
+    family: str
+    coding: Coding
+    layout: Layout
+    rows: int
+    degrees_of_freedom: int
 
 
 class PseudoLikelihoodResults(LikelihoodModelResults):
-    """Estimates in the user's units, under the names that ``Fit`` uses.
-
-    ``mle_retvals`` is the convergence report.
-    """
+    """Estimates in the user's units, under the names that ``Fit`` uses. See ``stagewise``."""
 
     def __init__(
         self,
@@ -21,28 +48,183 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         covariance: np.ndarray,
         llf: float,
         report: dict[str, object],
-        about: dict[str, str],
+        description: Description,
+        fitted: pd.Series | None = None,  # the linear predictor, without group effects
     ):
         super().__init__(model, params, pd.DataFrame(covariance, params.index, params.index))
-        self.mle_retvals, self.converged, self._about = report, report["converged"], about
-        self.cov_type, self.df_resid = "sandwich", np.inf
+        self.mle_retvals, self.converged = report, report["converged"]
+        self._description, self._fitted = description, fitted
+        self.cov_type, self.nobs = "sandwich", description.rows
+        self.degrees_of_freedom = description.degrees_of_freedom
+        # As in R's svyglm, each coefficient but the first takes one of the design's.
+        self.df_model = len(description.layout.coefficients) - 1
+        self.df_resid = max(self.degrees_of_freedom - self.df_model, 1)
         bse = pd.Series(np.sqrt(np.diag(covariance)), params.index)
         self._cache = {"llf": llf, "bse": bse}  # where statsmodels looks before it computes
 
+    def _plain(self) -> LikelihoodModelResults:
+        """The same results in bare arrays, which statsmodels' own tests need."""
+        names = list(self.params.index)
+        model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
+        arrays = self.params.to_numpy(), self.normalized_cov_params.to_numpy()
+        plain = LikelihoodModelResults(model, *arrays, use_t=self.use_t)
+        plain.df_resid = self.df_resid
+        return plain
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(self._plain().pvalues, self.params.index)
+
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Wald intervals."""
-        return pd.DataFrame(np.asarray(super().conf_int(alpha)), self.params.index)
+        return pd.DataFrame(self._plain().conf_int(alpha), self.params.index)
+
+    def cov_params(self, *arguments: Any, **options: Any) -> Any:
+        if arguments or options:
+            return self._plain().cov_params(*arguments, **options)
+        return self.normalized_cov_params.copy()
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        return self._plain().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *arguments: Any, **options: Any) -> ContrastResults:
+        options.setdefault("scalar", True)
+        return self._plain().wald_test(r_matrix, *arguments, **options)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A test of each term of the formula, with all its coefficients together."""
+        places: dict[str, list[int]] = {}
+        for i, (name, parts) in enumerate(self._description.layout.coefficients):
+            places.setdefault(":".join(text for text, _ in parts) or name, []).append(i)
+        tested = [(term, own) for term, own in places.items() if len(own) > skip_single]
+        for part in combine_terms or []:
+            if not (own := [i for term in places if part in term for i in places[term]]):
+                raise InputError(f"No term contains '{part}'. The terms are {', '.join(places)}.")
+            tested.append((part, own))
+        rows = np.diag(1 / np.where(self.bse > 0, self.bse, 1))  # so units cannot hide the rank
+        constraints = [(term, rows[own]) for term, own in tested] + list(extra_constraints or [])
+        tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in constraints]
+        table = pd.DataFrame(
+            [
+                (one.statistic, one.pvalue, int(one.df_num if self.use_t else one.df_denom))
+                for one in tests
+            ],
+            [name for name, _ in constraints],
+            ["statistic", "pvalue", "df_constraint"],
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *arguments: Any, **options: Any) -> None:
+        raise InputError(
+            "These results have no t_test_pairwise. Name the contrasts in t_test, as in "
+            "t_test('f[b] = f[c]'), or test the whole factor with wald_test_terms()."
+        )
+
+    def predict(self, exog: Any = None, which: str = "mean") -> pd.Series:
+        """The ``"mean"`` response or the ``"linear"`` predictor, in a group whose effects are 0.
+
+        ``exog`` is a table with the formula's predictors. By default it is the rows fitted.
+        """
+        check_choice("which", which, ["mean", "linear"])
+        linear = self._fitted if exog is None else self._linear_predictor(exog)
+        if linear is None:
+            raise InputError("Saved results keep no rows of data. Pass a table to predict.")
+        inverse_link = FAMILIES[self._description.family].inverse_link
+        values = linear.to_numpy(copy=True)
+        return pd.Series(inverse_link(values) if which == "mean" else values, linear.index)
+
+    def _linear_predictor(self, exog: Any) -> pd.Series:
+        data = as_frame(pd.DataFrame(exog) if isinstance(exog, dict) else exog)
+        layout, coding = self._description.layout, self._description.coding
+        texts = list(dict.fromkeys(text for _, parts in layout.coefficients for text, _ in parts))
+        every_row = np.ones(len(data), dtype=bool)
+        gaps = missing_values(data, [*texts, *layout.offsets], every_row, coding)
+        rows = np.flatnonzero(~incomplete(data, [], every_row, "get no prediction", gaps))
+        predictors = Predictors(texts, layout.offsets, Variables(data, rows, coding))
+        names, x = predictors.matrix(layout.coefficients)
+        linear = np.full(len(data), np.nan)
+        linear[rows] = self.params[names].to_numpy() @ x + predictors.offset()
+        return pd.Series(linear, data.index)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self.predict()
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, under a header that says how they were found."""
         found = {"Log likelihood": f"{self.llf:.4f}", "Converged": self.converged}
         found["Iterations"] = self.mle_retvals["iterations"]
-        title, *left = [(f"{key}:", [text]) for key, text in self._about.items()]
+        found["Design's df"] = self.degrees_of_freedom
+        title, *left = [(f"{key}:", [text]) for key, text in self._description.about.items()]
         right = [(f"{key}:", [str(value)]) for key, value in found.items()]
         table, names = _TextSummary(), list(self.params.index)
         table.add_table_2cols(self, title[1][0], left, right, yname="y", xname=names)
-        table.add_table_params(self, yname="y", xname=names, alpha=alpha, use_t=False)
+        table.add_table_params(self, yname="y", xname=names, alpha=alpha, use_t=self.use_t)
         return table
+
+    def remove_data(self) -> None:
+        """Free the memory that the rows take."""
+        self.model = self._fitted = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """statsmodels saves by pickling. Ours is one call on JSON, so it outlives our classes."""
+        stored = {
+            "version": FORMAT_VERSION,
+            "params": self.params.to_dict(),
+            "covariance": self.normalized_cov_params.to_numpy().tolist(),
+            "llf": self.llf,
+            "report": self.mle_retvals,
+            "description": asdict(self._description),
+            "inference": [self.use_t, float(self.df_resid)],
+        }
+        return restore, (json.dumps(stored),)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "PseudoLikelihoodResults":
+        """Read what ``save`` wrote. Unlike ``pickle.load``, it runs no code from the file."""
+        if isinstance(fname, str | os.PathLike):
+            with open(fname, "rb") as file:
+                return cls.load(file)
+        try:
+            found = _OnlyResults(fname).load()
+        except (pickle.UnpicklingError, EOFError):
+            found = None
+        if not isinstance(found, cls):
+            raise InputError("The file is damaged, or was not saved from stagewise or pairwise.")
+        return found
+
+
+def restore(text: str) -> PseudoLikelihoodResults:
+    """Rebuild saved results. Their files name this function, so it must keep its name and place."""
+    stored = json.loads(text)
+    if stored["version"] != FORMAT_VERSION:
+        raise InputError(
+            f"The results have format version {stored['version']}, which is newer than this "
+            "svymix. Upgrade it."
+        )
+    known = stored["description"]
+    known |= {"coding": Coding(**known["coding"]), "layout": Layout.from_json(known["layout"])}
+    estimates = pd.Series(stored["params"]), np.array(stored["covariance"]), stored["llf"]
+    results = PseudoLikelihoodResults(None, *estimates, stored["report"], Description(**known))
+    results.use_t, results.df_resid = stored["inference"]
+    return results
+
+
+class _OnlyResults(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) != (__name__, "restore"):
+            raise pickle.UnpicklingError(f"{module}.{name}")
+        return restore
 
 
 class _TextSummary(Summary):

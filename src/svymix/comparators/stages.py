@@ -45,8 +45,12 @@ def stagewise(
     Returns
     -------
     statsmodels results
-        With ``params``, ``bse``, ``llf``, ``conf_int()``, ``summary()``, and the convergence
-        report ``mle_retvals``.
+        With ``params``, ``bse``, ``pvalues``, ``llf``, ``conf_int()``, ``summary()``,
+        ``t_test``, ``wald_test``, ``f_test``, ``wald_test_terms``, ``predict`` (with the group
+        effects at zero), ``save``, and the convergence report ``mle_retvals``.
+        ``degrees_of_freedom`` holds the design's, and ``df_resid`` has one fewer for each
+        coefficient after the first, as in R's ``svyglm``. ``f_test`` uses ``df_resid``. So do the
+        intervals and the other tests once you set ``use_t = True``; until then they are normal.
 
     Examples
     --------
