@@ -135,6 +135,20 @@ def test_replicates(asked, columns):
     assert call["design"].replicates == Replicates(["weight1", "weight2"], "fay", rho=0.5)
 
 
+def test_zones_and_a_multiplier_for_each_replicate(asked):
+    zones = asked("--zones z h --zone-scheme both")["design"].replicates
+    assert zones == Replicates.from_zones("z", "h", scheme="both")
+    call = asked("--replicates weight? --replicate-method jkn --replicate-scale 0.5,0.75")
+    assert call["design"].replicates.scale == (0.5, 0.75)
+
+
+@pytest.mark.parametrize(
+    "options", ["--strata a --strata b --psu c,d", "--strata a,b --psu c --psu d"]
+)
+def test_several_columns_of_strata_and_psus(asked, options):
+    assert asked(options)["design"] == Design(strata=["a", "b"], psu=["c", "d"])
+
+
 def test_the_other_options_reach_the_library(asked):
     call = asked(
         "--conditional-weights c --strata s --psu p --fpc f --lonely-psu centre --domain d "
@@ -163,6 +177,7 @@ def test_the_other_options_reach_the_library(asked):
         ("--group-weights a --group-weights b", "sample.csv", "different name"),
         ("--replicates weight1", "sample.csv", "--replicate-method"),
         ("--replicates rep* --replicate-method brr", "sample.csv", "matches no column"),
+        ("--zones a b", "sample.csv", "--zone-scheme"),
         ("--out ./sample.csv", "sample.csv", "would overwrite sample.csv"),
         ("--out a --save a", "sample.csv", "would overwrite a"),
         ("--save nowhere/a", "absent.csv", "a folder that exists"),

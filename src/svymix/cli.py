@@ -249,7 +249,7 @@ def _plain_warnings(cache: Path | None) -> Iterator[None]:
         if "persistent compilation cache" in str(message):
             damaged = True
         else:
-            print("svymix: warning:", *str(message).split(), file=sys.stderr)
+            print("svymix: warning:", *_as_flags(str(message)).split(), file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", svymix.SvymixWarning)
@@ -307,6 +307,9 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _as_flags(message: str) -> str:
     """Respell the library's advice, such as lonely_psu='centre', for the command line."""
+    message = re.sub(
+        r"strata=\[([^]]*)\]", lambda found: "--strata " + found[1].replace("', '", ","), message
+    )
     options = r"\b(lonely_psu|psu|weighting|scale|engine|variance)='([^']*)'"
     return re.sub(options, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", message)
 

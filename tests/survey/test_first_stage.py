@@ -165,6 +165,18 @@ def test_groups_that_merge_the_psus_of_two_countries_are_reported(pooled):
     assert_same(table(data, design, "y ~ (1|country:place)"), table(data, None, "y ~ (1|id)"))
 
 
+def test_psus_that_merge_the_groups_of_two_countries_are_reported(pooled):
+    data, formula = pooled.assign(place=pooled.id % 12), "y ~ (1|country:place)"
+    with pytest.warns(SvymixWarning, match=r"give strata=\['country'\]"):
+        table(data, Design(psu="place"), formula)
+    table(data, Design(strata=["country"], psu="place"), formula)
+
+
+def test_rows_that_stand_in_for_groups_are_announced(pooled):
+    result = fit("y ~ (1|cluster)", pooled, Design(strata="country"), family="gaussian", seed=1)
+    assert "PSUs (rows) in 2 strata, which cut across the groups of cluster" in repr(result)
+
+
 def test_a_nested_group_that_weighs_less_than_its_parent_is_reported(pooled):
     data = pooled.assign(room=pooled.row % 2, within=1.0 + pooled.row % 2)
     formula = "y ~ (1|id/room)"

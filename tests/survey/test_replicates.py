@@ -258,6 +258,17 @@ def test_a_replicate_that_deletes_a_category_is_reported():
             method("y ~ x + kind", table, Design("w", replicates=replicates), family="gaussian")
 
 
+@pytest.mark.parametrize("method", [fit, stagewise])
+def test_a_replicate_that_deletes_the_whole_domain_is_reported(method):
+    data = pupils().assign(inside=lambda d: d.school == 3)
+    kind, outer, inner = pattern("jackknife", data)
+    table, replicates = declare(data, outer * inner, **kind)
+    design = Design("w", replicates=replicates)
+    with pytest.warns(SvymixWarning, match="one PSU|delete every row") as caught:
+        method("y ~ 1", table, design, family="gaussian", domain="inside")
+    assert len(caught) == 2
+
+
 def test_a_domain_keeps_only_the_replicates_that_touch_it():
     data = pupils().assign(north=lambda d: d.school < 10)
     kind, outer, inner = pattern("half the schools", data)
@@ -311,3 +322,19 @@ def test_the_published_standard_error_of_timss(public_data):
     assert means.mean() == pytest.approx(508.3109, abs=1e-4)
     total = np.mean(errors**2) + 1.2 * means.var(ddof=1)
     assert np.sqrt(total) == pytest.approx(2.624273, rel=1e-5)
+
+
+def test_the_standard_errors_of_pisa(public_data):
+    """The Netherlands in 2003, pooled over five plausible values by R's survey and mitools."""
+    weights = public_data("pisa2003_nld_replicates.csv")
+    data = public_data("pisa2003_nld.csv").merge(weights, on="WEIGHT_SET")
+    columns = list(weights.filter(regex="^W_FSTR"))
+    design = Design("W_FSTUWT", replicates=Replicates(columns, "fay", rho=0.5))
+    data["known"] = data.ESCS.notna()
+    fits = [
+        stagewise(f"PV{k}MATH ~ ESCS", data, design, family="gaussian", domain="known")
+        for k in range(1, 6)
+    ]
+    estimates, errors = pd.DataFrame([f.params for f in fits]), pd.DataFrame([f.bse for f in fits])
+    total = np.sqrt((errors**2).mean() + 1.2 * estimates.var())
+    np.testing.assert_allclose(total[:2], [2.456202, 2.363745], rtol=1e-4)

@@ -15,12 +15,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from svymix.errors import InputError, check_choice
-from svymix.model.building import incomplete
+from svymix.model.building import predictable
 from svymix.model.coding import Coding
-from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES
 from svymix.model.layout import Layout
-from svymix.model.matrices import Predictors
 from svymix.survey.frames import as_frame
 
 FORMAT_VERSION = 1
@@ -147,10 +145,7 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         data = as_frame(pd.DataFrame(exog) if isinstance(exog, dict) else exog)
         layout, coding = self._description.layout, self._description.coding
         texts = list(dict.fromkeys(text for _, parts in layout.coefficients for text, _ in parts))
-        every_row = np.ones(len(data), dtype=bool)
-        gaps = missing_values(data, [*texts, *layout.offsets], every_row, coding)
-        rows = np.flatnonzero(~incomplete(data, [], every_row, "get no prediction", gaps))
-        predictors = Predictors(texts, layout.offsets, Variables(data, rows, coding))
+        rows, predictors = predictable(data, texts, layout.offsets, coding)
         names, x = predictors.matrix(layout.coefficients)
         linear = np.full(len(data), np.nan)
         linear[rows] = self.params[names].to_numpy() @ x + predictors.offset()

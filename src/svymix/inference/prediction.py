@@ -11,13 +11,12 @@ import pandas as pd
 from scipy import special
 
 from svymix.errors import check_choice, warn
-from svymix.model.building import incomplete
-from svymix.model.expressions import Variables, missing_values
+from svymix.model.building import predictable
 from svymix.model.families import FAMILIES
 from svymix.model.first_format import warn_if_misread
 from svymix.model.formula import parse
 from svymix.model.layout import Layout
-from svymix.model.matrices import Coding, Predictors
+from svymix.model.matrices import Coding
 from svymix.survey.columns import Grouping, as_text
 from svymix.survey.frames import as_frame
 
@@ -87,12 +86,10 @@ class Predictor:
     ) -> pd.DataFrame:
         check_choice("scale", scale, ["response", "link"])
         data = as_frame(data)
-        layout, every_row = self.layout, np.ones(len(data), dtype=bool)
+        layout = self.layout
         if self.coding.first_format:
             warn_if_misread(self.formula, self.coding, layout, list(plain), data)
-        gaps = missing_values(data, [*layout.variables, *layout.offsets], every_row, self.coding)
-        rows = np.flatnonzero(~incomplete(data, [], every_row, "get no prediction", gaps))
-        matrices = Predictors(layout.variables, layout.offsets, Variables(data, rows, self.coding))
+        rows, matrices = predictable(data, layout.variables, layout.offsets, self.coding)
         coefficients, x = matrices.matrix(layout.coefficients)
         count = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
         versions = [plain[:count], adjusted[:count]]

@@ -8,10 +8,10 @@ import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
-from svymix.model.expressions import missing_values
+from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
 from svymix.model.formula import parse
-from svymix.model.matrices import Coding, Matrices, effect_columns
+from svymix.model.matrices import Coding, Matrices, Predictors, effect_columns
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.standardising import standardise_coefficients, standardise_effects
@@ -57,17 +57,9 @@ class Sample:
         return self.factors[level].groups.codes[self.row_of_group(level)]
 
 
-def incomplete(
-    data: pd.DataFrame,
-    names: list[str],
-    among: np.ndarray,
-    fate: str,
-    gaps: Mapping[str, np.ndarray] | None = None,
-) -> np.ndarray:
-    """Find the rows that lack a named column or are among the ``gaps``, and tell their fate."""
-    named = {name: column(data, name).isna().to_numpy() & among for name in names}
-    gaps = {**(gaps or {}), **named}
-    missing = np.any([np.zeros(len(data), dtype=bool), *gaps.values()], axis=0)
+def _incomplete(gaps: Mapping[str, np.ndarray], among: np.ndarray, fate: str) -> np.ndarray:
+    """From each column's gaps, find the incomplete rows, and say what becomes of them."""
+    missing = np.any([np.zeros(len(among), dtype=bool), *gaps.values()], axis=0)
     if missing.any():
         counts = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         warn(
@@ -76,6 +68,16 @@ def incomplete(
             record=False,
         )
     return missing
+
+
+def predictable(
+    data: pd.DataFrame, variables: list[str], offsets: list[str], coding: Coding
+) -> tuple[np.ndarray, Predictors]:
+    """The complete rows of new data, and their predictors in a fit's coding."""
+    every_row = np.ones(len(data), dtype=bool)
+    gaps = missing_values(data, [*variables, *offsets], every_row, coding)
+    rows = np.flatnonzero(~_incomplete(gaps, every_row, "get no prediction"))
+    return rows, Predictors(variables, offsets, Variables(data, rows, coding))
 
 
 def _nest(groupings: list[Grouping], rows: np.ndarray) -> list[list[int]]:
@@ -122,7 +124,8 @@ def build(
     units, inside = unit_weights(data, design), domain_column(data, domain)
     weighted = inside & (units.to_numpy() > 0)
     gaps = missing_values(data, [formula.response, *formula.predictors], weighted, Coding())
-    missing = incomplete(data, names, weighted, "were dropped from the model", gaps)
+    gaps |= {name: column(data, name).isna().to_numpy() & weighted for name in names}
+    missing = _incomplete(gaps, weighted, "were dropped from the model")
     left_out = {
         "outside the domain": int((~inside).sum()),
         "with zero weight": int((inside & ~weighted).sum()),

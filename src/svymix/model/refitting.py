@@ -91,7 +91,11 @@ def refit_deviations(
     changes = []
     with progress_bar(len(replicates), "Replicates", progress, delay=1) as bar:
         for replicate in replicates.each(sample.factors):
-            changes.append((refit(replicate) - estimate) / replicate.step)
+            # One that deletes the whole domain has nothing to say, and has been warned of.
+            empty = replicate.rows[sample.rows] @ sample.problem.weights <= 0
+            changes.append(
+                0 * estimate if empty else (refit(replicate) - estimate) / replicate.step
+            )
             bar.update()
     return replicates.deviations(np.array(changes))
 

@@ -21,6 +21,17 @@ def named_clusters(data: pd.DataFrame, design: Design) -> Grouping | None:
     return Grouping.of(data, cluster_columns(design)) if cluster_columns(design) else None
 
 
+def psu_label(data: pd.DataFrame, design: Design) -> str:
+    """The column that numbers the PSUs, as against one that says which survey they are from."""
+    return max(listed(design.psu), key=lambda name: column(data, name).nunique(), default="")
+
+
+def splitting_columns(data: pd.DataFrame, design: Design, groups: Grouping) -> str:
+    """The columns of the strata and PSUs that cut through the groups, joined by colons."""
+    names = cluster_columns(design)
+    return ":".join(name for name in names if len(groups.varying(Grouping.of(data, [name]).codes)))
+
+
 @dataclass(frozen=True)
 class FirstStage:
     psus: Grouping

@@ -9,10 +9,10 @@ import pandas as pd
 from svymix.errors import InputError, first_few, warn
 from svymix.survey.columns import Grouping, sum_by
 from svymix.survey.design import Design, listed
-from svymix.survey.first_stage import FirstStage, named_clusters
+from svymix.survey.first_stage import FirstStage, named_clusters, psu_label, splitting_columns
 from svymix.survey.replicate_weights import ReplicateWeights
 from svymix.survey.rules import Rule
-from svymix.survey.weights import GroupWeights, splitting_columns
+from svymix.survey.weights import GroupWeights
 
 _NEARLY_ALL = 0.9  # a first-stage sampling fraction that leaves the later stages to dominate
 _ONE_PSU = (
@@ -102,6 +102,10 @@ def sampling_units(
     present, stratum = np.unique(stage.stratum_of_psu, return_inverse=True)
     description = f"{len(stratum):,} PSUs ({':'.join(listed(design.psu)) or stage.psus.name})"
     description += f" in {len(present):,} strata" if design.strata else ""
+    if factor and not groups and not design.psu:
+        description += f", which cut across the groups of {factor.groups.name}"
+    if groups and design.psu:
+        _warn_of_reused_labels(data, design, groups, stage.psus)
     # A PSU with no row in the model adds a zero to the variance, but tells nothing of its size.
     touched = np.unique(stage.psus.codes[used])
     if len(touched) < len(stratum):
@@ -131,6 +135,22 @@ def _inside_psus(
             "sampled, use a rule for group_weights."
         )
     return None
+
+
+def _warn_of_reused_labels(
+    data: pd.DataFrame, design: Design, groups: Grouping, psus: Grouping
+) -> None:
+    """With (1|country:cluster), the label of a cluster is evidently not enough to identify it."""
+    *outer, own = groups.name.split(":")
+    known = groups.codes >= 0
+    labelled = Grouping(psus.name, psus.codes[known], psus.labels)
+    is_psu = own.casefold() == psu_label(data, design).casefold()
+    if outer and is_psu and len(labelled.varying(groups.codes[known])):
+        warn(
+            f"Labels of '{own}' repeat across '{':'.join(outer)}', and the design takes each label "
+            f"for one PSU. If they are different PSUs, give strata={outer + listed(design.strata)}"
+            f". If not, write the group as (1|{':'.join([own, *outer])})."
+        )
 
 
 def _stratum_multipliers(design: Design, stage: FirstStage) -> np.ndarray:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from svymix.errors import InputError, warn
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
-from svymix.survey.design import Design, Source, checked, cluster_columns, listed
-from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.design import Design, Source, checked, cluster_columns
+from svymix.survey.first_stage import psu_label, splitting_columns, with_implied_weights
 from svymix.survey.frames import as_frame
 from svymix.survey.rules import Rule
 
@@ -123,18 +123,14 @@ def _lighter(inner: np.ndarray, outer: np.ndarray, counted: np.ndarray) -> np.nd
 
 def _warn_of_merged_psus(data: pd.DataFrame, design: Design, groups: Grouping) -> None:
     """Warn of groups that are named by a PSU's label, where that alone does not identify it."""
-    own, psu = groups.name.casefold().split(":"), listed(design.psu)
-    if psu and psu[-1].casefold() in own and (outer := splitting_columns(data, design, groups)):
+    label = psu_label(data, design).casefold()
+    if label in groups.name.casefold().split(":") and (
+        outer := splitting_columns(data, design, groups)
+    ):
         warn(
             f"Labels of '{groups.name}' repeat across '{outer}', so its groups merge different "
             f"PSUs. For an effect of each PSU, write (1|{outer}:{groups.name})."
         )
-
-
-def splitting_columns(data: pd.DataFrame, design: Design, groups: Grouping) -> str:
-    """The columns of the strata and PSUs that cut through the groups, joined by colons."""
-    names = cluster_columns(design)
-    return ":".join(name for name in names if len(groups.varying(Grouping.of(data, [name]).codes)))
 
 
 def scaled(weights: np.ndarray) -> np.ndarray:
