@@ -8,15 +8,17 @@ import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
-from svymix.model.expressions import columns_in
+from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
 from svymix.model.formula import parse
-from svymix.model.matrices import Coding, Matrices, effect_columns
+from svymix.model.matrices import Coding, Matrices, Predictors, effect_columns
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.standardising import standardise_coefficients, standardise_effects
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked
+from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, scaled, unit_weights
 
 MAX_ROWS = 20_000_000
@@ -27,12 +29,14 @@ class Sample:
     """A problem, and how it lies in the user's table."""
 
     problem: Problem
+    data: pd.DataFrame  # the table, with any weights that the design implies
     design: Design
     coding: Coding
     weights: pd.Series  # unscaled, for every row of the table
     rows: np.ndarray  # the table's row for each row of the problem
     factors: list[GroupWeights]  # one for each level
     left_out: dict[str, int]
+    by_size: bool = False  # whether the rows' weights were scaled within their groups
 
     def row_of_group(self, level: int) -> np.ndarray:
         """One row of the table for each group of a level."""
@@ -41,21 +45,39 @@ class Sample:
         rows[members.index] = self.rows
         return rows
 
+    def sampling_units(self) -> list[SamplingUnits]:
+        """The PSUs: one set, or one for each crossed factor that was sampled."""
+        both = zip(self.factors, self.problem.levels, strict=True)
+        outermost = [factor for factor, level in both if not level.parents]
+        weights = self.weights.to_numpy()
+        return all_sampling_units(self.data, self.design, weights, outermost, self.rows)
+
     def codes(self, level: int) -> np.ndarray:
         """Each group's position among all the labels of its factor."""
         return self.factors[level].groups.codes[self.row_of_group(level)]
 
 
-def incomplete(data: pd.DataFrame, names: list[str], among: np.ndarray, fate: str) -> np.ndarray:
-    """Find the rows with a missing value, and say what becomes of them."""
-    gaps = {name: column(data, name).isna().to_numpy() & among for name in names}
-    missing = np.any([np.zeros(len(data), dtype=bool), *gaps.values()], axis=0)
+def _incomplete(gaps: Mapping[str, np.ndarray], among: np.ndarray, fate: str) -> np.ndarray:
+    """From each column's gaps, find the incomplete rows, and say what becomes of them."""
+    missing = np.any([np.zeros(len(among), dtype=bool), *gaps.values()], axis=0)
     if missing.any():
         counts = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         warn(
-            f"{missing.sum():,} of {among.sum():,} rows have a missing value ({counts}) and {fate}."
+            f"{missing.sum():,} of {among.sum():,} rows have a missing value ({counts}) "
+            f"and {fate}.",
+            record=False,
         )
     return missing
+
+
+def predictable(
+    data: pd.DataFrame, variables: list[str], offsets: list[str], coding: Coding
+) -> tuple[np.ndarray, Predictors]:
+    """The complete rows of new data, and their predictors in a fit's coding."""
+    every_row = np.ones(len(data), dtype=bool)
+    gaps = missing_values(data, [*variables, *offsets], every_row, coding)
+    rows = np.flatnonzero(~_incomplete(gaps, every_row, "get no prediction"))
+    return rows, Predictors(variables, offsets, Variables(data, rows, coding))
 
 
 def _nest(groupings: list[Grouping], rows: np.ndarray) -> list[list[int]]:
@@ -98,11 +120,12 @@ def build(
     design, formula = checked(design, data), parse(str(formula_text))
     if len(data) > MAX_ROWS:
         raise InputError(f"The data have over {MAX_ROWS:,} rows. Fit a sample of the groups.")
-    names = [name for text in [formula.response, *formula.predictors] for name in columns_in(text)]
-    names += [name for factor in formula.factors for name in factor.columns]
+    names = [name for factor in formula.factors for name in factor.columns]
     units, inside = unit_weights(data, design), domain_column(data, domain)
     weighted = inside & (units.to_numpy() > 0)
-    missing = incomplete(data, names, weighted, "were dropped from the model")
+    gaps = missing_values(data, [formula.response, *formula.predictors], weighted, Coding())
+    gaps |= {name: column(data, name).isna().to_numpy() & weighted for name in names}
+    missing = _incomplete(gaps, weighted, "were dropped from the model")
     left_out = {
         "outside the domain": int((~inside).sum()),
         "with zero weight": int((inside & ~weighted).sum()),
@@ -115,6 +138,8 @@ def build(
 
     groupings = [Grouping.of(data, factor.columns) for factor in formula.factors]
     chains = _nest(groupings, rows)
+    data, design = with_implied_weights(data, design, [groupings[chain[0]] for chain in chains])
+    units = unit_weights(data, design)
     coding = Coding()
     matrices = Matrices(formula, data, rows, coding, reference)
     y, trials = matrices.response(FAMILIES[family])
@@ -126,7 +151,7 @@ def build(
     weights = np.ones(len(rows)) if weighting == "none" else scaled(units.to_numpy()[rows])
     centre, unit = _centre_and_unit(FAMILIES[family], y, trials, offset, weights)
     x = x.take(order, axis=1)
-    origin, transform, prior_sds = standardise_coefficients(coefficients, x, weights, centre, unit)
+    standard = standardise_coefficients(coefficients, x, weights, centre, unit)
 
     levels: list[Level] = []
     factors = []
@@ -152,13 +177,12 @@ def build(
             start = covariance.positions.stop
 
     covariances = [level.covariance for level in levels]
-    parameters = Parameters(
-        coefficients, origin, transform, prior_sds, covariances, FAMILIES[family], unit
-    )
+    parameters = Parameters(coefficients, *standard, covariances, FAMILIES[family], unit)
     if len(set(parameters.names)) < len(parameters.names):
         raise InputError("Two parameters would share a name. Rename the column that is to blame.")
-    problem = Problem(parameters, y, trials, transform.T @ x, offset + origin @ x, weights, levels)
-    return Sample(problem, design, coding, units, rows, factors, left_out)
+    x, offset = standard.transform.T @ x, offset + standard.origin @ x
+    problem = Problem(parameters, y, trials, x, offset, weights, levels)
+    return Sample(problem, data, design, coding, units, rows, factors, left_out)
 
 
 def _centre_and_unit(

@@ -94,7 +94,8 @@ class Parameters:
     coefficients: list[str]
     origin: np.ndarray  # the user's coefficients are origin + transform @ theta
     transform: np.ndarray
-    prior_sds: np.ndarray  # of the standardised coefficients, by default
+    precision: np.ndarray  # of the standardised coefficients' default prior
+    directions: np.ndarray  # see ``Standardised``
     covariances: list[Covariance]
     family: Family
     unit: float  # the response's SD if Gaussian, otherwise 1
@@ -121,6 +122,12 @@ class Parameters:
 
     def beta(self, theta: Array) -> Array:
         return self.origin + theta[..., : len(self.coefficients)] @ self.transform.T
+
+    def moved_by(self, change: np.ndarray) -> list[str]:
+        """The coefficients that take a real part in a change of the standardised ones."""
+        sizes = np.abs(np.linalg.solve(self.directions, change))
+        moved = sizes > 0.3 * sizes.max()
+        return [name for name, yes in zip(self.coefficients, moved, strict=True) if yes]
 
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The parameters as the summary names them, one row per theta."""
