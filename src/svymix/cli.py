@@ -185,7 +185,10 @@ def _replicates(args: argparse.Namespace, columns: list[str]) -> Any:
     by_columns = _given(args, "replicates replicate_method rho replicate_scale")
     if args.zones or args.zone_scheme:
         if by_columns or not (args.zones and args.zone_scheme):
-            raise InputError("Zones need --zones and --zone-scheme, and no other replicate option.")
+            raise InputError(
+                "Zones need --zones ZONE HALF and --zone-scheme one or both, and no other "
+                "replicate option."
+            )
         return svymix.Replicates.from_zones(*args.zones, scheme=args.zone_scheme)
     if not (args.replicates and args.replicate_method):
         if by_columns:

@@ -1,5 +1,6 @@
 """The comparators' results do what statsmodels' own do."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -80,14 +81,14 @@ def test_results_survive_saving(data, method, tmp_path):
     result.use_t = True
     result.save(tmp_path / "results")
     pd.testing.assert_series_equal(result.predict(), result.predict(data))
-    for copy in (sm.load(tmp_path / "results"), result.load(tmp_path / "results")):
-        assert str(copy.summary()) == str(result.summary())
+    for again in (sm.load(tmp_path / "results"), result.load(tmp_path / "results")):
+        assert str(again.summary()) == str(result.summary())
         pd.testing.assert_frame_equal(
-            copy.wald_test_terms().table, result.wald_test_terms().table, check_dtype=False
+            again.wald_test_terms().table, result.wald_test_terms().table, check_dtype=False
         )
-        pd.testing.assert_series_equal(copy.predict(data[:5]), result.predict(data[:5]))
+        pd.testing.assert_series_equal(again.predict(data[:5]), result.predict(data[:5]))
         with pytest.raises(InputError, match="Pass a table"):
-            copy.predict()
+            again.predict()
 
 
 def test_results_stored_in_format_1_still_open(result, data, fixtures):
@@ -101,3 +102,27 @@ def test_loading_refuses_any_other_pickle(result, tmp_path):
     (tmp_path / "other").write_bytes(pickle.dumps(pd.Series([1.0])))
     with pytest.raises(InputError, match="not saved from stagewise"):
         result.load(tmp_path / "other")
+
+
+def test_a_joint_test_does_not_depend_on_units(data):
+    def statistic(unit):
+        rows = data.assign(income=(3 + data.x) * unit)
+        found = stagewise("y ~ days + income + I(income^2)", rows, family="gaussian")
+        test = found.f_test(np.eye(5)[1:4])
+        return test.fvalue, test.df_num
+
+    assert statistic(1e5) == pytest.approx(statistic(1))
+
+
+def test_parameters_go_by_name_or_by_position(result):
+    assert result.pvalues[3] == result.pvalues[-2] == result.pvalues["f[d]"]
+    assert list(result.pvalues[1:3]) == list(result.pvalues[["f[b]", "f[c]"]])
+    assert result.cov_params(column=["f[d]"]) == result.cov_params().loc["f[d]", "f[d]"]
+    pd.testing.assert_frame_equal(result.conf_int(cols=[3]), result.conf_int().loc[["f[d]"]])
+    assert result.predict({"f": "a"}).item() == result.params["Intercept"]
+
+
+def test_a_copy_keeps_its_rows(result):
+    for twin in (copy.copy(result), copy.deepcopy(result)):
+        pd.testing.assert_series_equal(twin.predict(), result.predict())
+        assert len(twin.model.endog) == 600

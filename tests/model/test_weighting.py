@@ -3,11 +3,13 @@
 from contextlib import ExitStack
 from itertools import combinations, product
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import LocScaleReparam
 from numpyro.infer.util import log_density, potential_energy
 from scipy import stats
@@ -136,6 +138,18 @@ def test_a_non_centred_site_keeps_the_weight_on_its_normalising_constant(layers)
     assert potential_gap(model, *points) == pytest.approx(
         by_hand(**points[0]) - by_hand(**points[1])
     )
+
+
+def test_a_constrained_site_in_a_scan_has_the_powered_density():
+    def ours():
+        with weighted(POWERS):
+            scan(lambda carry, _: (carry, numpyro.sample("u", dist.Gamma(3.0, 2.0))), 0, None, 3)
+
+    def powered():
+        numpyro.sample("u", dist.Gamma(2 * POWERS + 1, 2 * POWERS))
+
+    points = [{"u": jnp.asarray(one)} for one in ([0.5, -1.0, 0.25], [1.0, 0.0, -0.5])]
+    assert potential_gap(ours, *points) == pytest.approx(potential_gap(powered, *points), rel=1e-5)
 
 
 def test_reparam_inside_the_weights_is_refused():

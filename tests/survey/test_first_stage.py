@@ -91,6 +91,24 @@ def test_one_certain_stratum_is_reported_only_if_its_psus_were_subsampled(pooled
         table(data.assign(w=data.N), design)
 
 
+@pytest.mark.parametrize("method", [fit, stagewise])
+def test_a_coefficient_of_a_stratum_taken_whole_is_reported(pooled, method):
+    data = pooled.assign(N=np.where(pooled.country == "AT", 72, 720))
+    design = Design(strata="country", fpc="N")
+    with pytest.warns(SvymixWarning, match="certainty inform Intercept, so"):
+        method("y ~ country", data, design, family="gaussian")
+    method("y ~ 1", data, design, family="gaussian")
+
+
+def test_counts_serve_rules_and_equal_sampling_fractions(pooled):
+    data = pooled.assign(N=240, c=1 + pooled.row % 2, size=30, W=10.0)
+    conditional = Design(conditional_weights="c", fpc="N")
+    explicit = Design(conditional_weights="c", group_weights="W", fpc="N")
+    assert_same(table(data, conditional, "y ~ (1|id)"), table(data, explicit, "y ~ (1|id)"))
+    ruled = [Design(name, SumWeights("size"), psu="id", fpc="N") for name in (None, "W")]
+    assert_same(*(table(data, design, "y ~ (1|id)") for design in ruled))
+
+
 def test_lonely_psus_that_are_all_certain_are_reported(pooled):
     with pytest.warns(SvymixWarning, match="about zero"):
         table(pooled, Design("W", strata="id", psu="id", lonely_psu="certainty"))
@@ -108,6 +126,8 @@ def test_degrees_of_freedom_count_what_the_model_touches(pooled):
     assert freedom(data.assign(W=data.W * data.inside)) == 6 - 3
     with pytest.warns(SvymixWarning, match="missing"):
         assert freedom(data.assign(y=data.y.where(data.inside))) == 6 - 3
+    with pytest.warns(SvymixWarning, match="no degrees of freedom"):
+        assert freedom(data.assign(first=data.cluster == 0), domain="first") == 1
     with pytest.warns(SvymixWarning, match="lies in one PSU"):
         stagewise("y ~ 1", data.assign(one=data.id == 0), design, family="gaussian", domain="one")
 

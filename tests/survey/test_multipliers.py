@@ -129,6 +129,16 @@ def test_half_samples_are_checked_too(rho, method, named, fits):
     assert (not outcome(ratios, right, method, rho=named)[1]) == fits
 
 
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_bootstrap_that_draws_every_psu_again_is_queried(size):
+    def bootstrap(drawn):
+        counts = np.random.default_rng(0).multinomial(drawn, [1 / size] * size, (20, 200))
+        return counts.transpose(0, 2, 1).reshape(-1, 200) * size / drawn
+
+    assert not outcome(bootstrap(size - 1), np.ones(200), "bootstrap")[1]
+    assert "do not fit" in outcome(bootstrap(size), np.ones(200), "bootstrap")[1]
+
+
 def test_a_scale_is_used_as_given_and_ends_the_warnings():
     ratios, right = jackknife("mixed", "raked by PSU")
     assert outcome(ratios, right, "jackknife")[1]

@@ -23,6 +23,7 @@ from svymix import (
 
 SCHOOLS, PUPILS, COUNT = 30, 8, 16
 FORMULA = "y ~ x + (1|school)"
+CONDITIONAL = Design(conditional_weights="c", group_weights="W")
 SIGNS = hadamard(COUNT)[1:]
 
 
@@ -118,9 +119,8 @@ def test_the_comparators_match_refitting(name, method, family, options):
     design = Design("w", "W", replicates=replicates)
 
     def estimate(rows):
-        rows = rows.assign(within=rows.w / rows.W)
-        plain = Design(conditional_weights="within", group_weights="W")
-        return method(FORMULA, rows, plain, family=family, **options).params
+        rows = rows.assign(c=rows.w / rows.W)
+        return method(FORMULA, rows, CONDITIONAL, family=family, **options).params
 
     found = method(FORMULA, table, design, family=family, **options).bse
     np.testing.assert_allclose(found, by_hand(estimate, data, kind, outer, inner), rtol=2e-3)
@@ -173,6 +173,27 @@ def test_some_certain_schools_give_a_mean_its_textbook_variance():
     assert result.summary()["sd"]["Intercept"] == pytest.approx(expected, rel=0.02)
     assert "split 20 groups of school" in repr(result)
     assert stagewise(*model, family="gaussian").bse["Intercept"] == pytest.approx(expected, 1e-3)
+
+
+@pytest.mark.parametrize("large", [6, 7])
+def test_a_calibrated_large_psu_does_not_carry_its_group_along(large):
+    data = pupils().assign(psu=lambda d: 2 * d.school + (d.index % PUPILS >= large))
+    ratios = 1 + halves(data.psu.to_numpy()) / 2
+    ratios *= np.random.default_rng(4).uniform(0.95, 1.05, ratios.shape)
+    table, replicates = declare(data, ratios, method="fay", rho=0.5)
+    found = stagewise(FORMULA, table, Design("w", "W", replicates=replicates), family="gaussian")
+    expected = by_hand(
+        lambda rows: (
+            stagewise(
+                FORMULA, rows.assign(c=rows.w / rows.W), CONDITIONAL, family="gaussian"
+            ).params
+        ),
+        data,
+        {"method": "fay"},
+        np.ones(ratios.shape),
+        ratios,
+    )
+    np.testing.assert_allclose(found.bse, expected, rtol=2e-3)
 
 
 def test_classes_drawn_within_certain_schools_move_their_own_weights():

@@ -10,13 +10,14 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from svymix.comparators.results import Description, PseudoLikelihoodResults
 from svymix.errors import InputError, first_few, warn
+from svymix.model.blind_spots import warn_of_blind_spots
 from svymix.model.building import Sample
 from svymix.model.families import GAUSSIAN
 from svymix.model.formula import parse
 from svymix.model.layout import Layout
 from svymix.model.marginal import Derivatives, Marginal, around, differences, node_counts
 from svymix.model.problem import Problem
-from svymix.model.refitting import climb_from, refit_deviations, warn_of_emptied_coefficients
+from svymix.model.refitting import climb_from, refit_deviations
 from svymix.survey.replicate_weights import Replicate, ReplicateWeights
 from svymix.survey.variance import SamplingUnits
 
@@ -125,6 +126,7 @@ def estimate(
         )
 
     units = uncertainty.units
+    warn_of_blind_spots(uncertainty.sample, units)
     if units.replicates:
         moves = _by_refitting(model, theta, uncertainty, units.replicates)
     else:
@@ -199,7 +201,6 @@ def _by_refitting(
             doubtful.update(dict.fromkeys(parameters.moved_by(change)))
         return parameters.natural(found[None])[0]
 
-    warn_of_emptied_coefficients(uncertainty.sample, replicates)
     estimate = parameters.natural(theta[None])[0]
     moves = refit_deviations(uncertainty.sample, replicates, estimate, refit)
     if doubtful:

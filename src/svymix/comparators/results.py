@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from types import SimpleNamespace
 from typing import IO, Any
@@ -14,6 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from svymix.comparators.adapters import ByNameOrPosition, PlainResults, TextSummary
 from svymix.errors import InputError, check_choice
 from svymix.model.building import predictable
 from svymix.model.coding import Coding
@@ -60,24 +62,30 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         bse = pd.Series(np.sqrt(np.diag(covariance)), params.index)
         self._cache = {"llf": llf, "bse": bse}  # where statsmodels looks before it computes
 
-    def _plain(self) -> LikelihoodModelResults:
-        """The same results in bare arrays, which statsmodels' own tests need."""
+    def _plain(self) -> PlainResults:
         names = list(self.params.index)
         model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
         arrays = self.params.to_numpy(), self.normalized_cov_params.to_numpy()
-        plain = LikelihoodModelResults(model, *arrays, use_t=self.use_t)
+        plain = PlainResults(model, *arrays, use_t=self.use_t)
         plain.df_resid = self.df_resid
         return plain
 
+    def _places(self, chosen: Any) -> Any:
+        """The positions of parameters that are given by name or by position."""
+        return np.asarray(ByNameOrPosition(range(len(self.params)), self.params.index)[chosen])
+
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(self._plain().pvalues, self.params.index)
+        return ByNameOrPosition(self._plain().pvalues, self.params.index)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Wald intervals."""
-        return pd.DataFrame(self._plain().conf_int(alpha), self.params.index)
+        table = pd.DataFrame(self._plain().conf_int(alpha), self.params.index)
+        return table if cols is None else table.iloc[np.atleast_1d(self._places(cols))]
 
     def cov_params(self, *arguments: Any, **options: Any) -> Any:
+        if options.get("column") is not None:
+            options["column"] = self._places(options["column"])
         if arguments or options:
             return self._plain().cov_params(*arguments, **options)
         return self.normalized_cov_params.copy()
@@ -88,7 +96,6 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         return self._plain().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
 
     def wald_test(self, r_matrix: Any, *arguments: Any, **options: Any) -> ContrastResults:
-        options.setdefault("scalar", True)
         return self._plain().wald_test(r_matrix, *arguments, **options)
 
     def wald_test_terms(
@@ -107,7 +114,7 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
             if not (own := [i for term in places if part in term for i in places[term]]):
                 raise InputError(f"No term contains '{part}'. The terms are {', '.join(places)}.")
             tested.append((part, own))
-        rows = np.diag(1 / np.where(self.bse > 0, self.bse, 1))  # so units cannot hide the rank
+        rows = np.eye(len(self.params))
         constraints = [(term, rows[own]) for term, own in tested] + list(extra_constraints or [])
         tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in constraints]
         table = pd.DataFrame(
@@ -128,11 +135,13 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
             "t_test('f[b] = f[c]'), or test the whole factor with wald_test_terms()."
         )
 
-    def predict(self, exog: Any = None, which: str = "mean") -> pd.Series:
+    def predict(self, exog: Any = None, transform: bool = True, which: str = "mean") -> pd.Series:
         """The ``"mean"`` response or the ``"linear"`` predictor, in a group whose effects are 0.
 
         ``exog`` is a table with the formula's predictors. By default it is the rows fitted.
         """
+        if not transform:
+            raise InputError("predict takes the formula's own columns, so leave transform out.")
         check_choice("which", which, ["mean", "linear"])
         linear = self._fitted if exog is None else self._linear_predictor(exog)
         if linear is None:
@@ -142,7 +151,9 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         return pd.Series(inverse_link(values) if which == "mean" else values, linear.index)
 
     def _linear_predictor(self, exog: Any) -> pd.Series:
-        data = as_frame(pd.DataFrame(exog) if isinstance(exog, dict) else exog)
+        if isinstance(exog, dict):
+            exog = pd.DataFrame(exog if any(map(np.ndim, exog.values())) else [exog])
+        data = as_frame(exog)
         layout, coding = self._description.layout, self._description.coding
         texts = list(dict.fromkeys(text for _, parts in layout.coefficients for text, _ in parts))
         rows, predictors = predictable(data, texts, layout.offsets, coding)
@@ -162,7 +173,7 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         found["Design's df"] = self.degrees_of_freedom
         title, *left = [(f"{key}:", [text]) for key, text in self._description.about.items()]
         right = [(f"{key}:", [str(value)]) for key, value in found.items()]
-        table, names = _TextSummary(), list(self.params.index)
+        table, names = TextSummary(), list(self.params.index)
         table.add_table_2cols(self, title[1][0], left, right, yname="y", xname=names)
         table.add_table_params(self, yname="y", xname=names, alpha=alpha, use_t=self.use_t)
         return table
@@ -170,6 +181,17 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Free the memory that the rows take."""
         self.model = self._fitted = None
+
+    def __copy__(self) -> "PseudoLikelihoodResults":
+        """Unlike a saved file, a copy keeps the model and its rows."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PseudoLikelihoodResults":
+        twin = self.__copy__()
+        twin.__dict__.update(deepcopy(self.__dict__, memo))
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         """statsmodels saves by pickling. Ours is one call on JSON, so it outlives our classes."""
@@ -220,10 +242,3 @@ class _OnlyResults(pickle.Unpickler):
         if (module, name) != (__name__, "restore"):
             raise pickle.UnpicklingError(f"{module}.{name}")
         return restore
-
-
-class _TextSummary(Summary):
-    def _repr_html_(self) -> None:
-        """Notebooks show the plain table: statsmodels' HTML would not escape users' labels."""
-
-    _repr_latex_ = _repr_html_

@@ -72,7 +72,7 @@ def stagewise(
         if units.groups is None:
             raise InputError(
                 "stagewise needs each group to lie within one PSU and stratum. Use fit or "
-                "pairwise, or leave psu and strata out of the design."
+                "pairwise, or describe the design by replicate weights."
             )
     rows = sample.row_of_group(0) if problem.levels else sample.rows
     uncertainty = Uncertainty(

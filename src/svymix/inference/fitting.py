@@ -20,10 +20,10 @@ from svymix.inference.posterior import (
 from svymix.inference.prediction import FactorDraws, Predictor
 from svymix.inference.replicated import refitted_covariance
 from svymix.inference.result import Fit
+from svymix.model.blind_spots import warn_of_blind_spots
 from svymix.model.building import Sample, build
 from svymix.model.marginal import can_integrate
 from svymix.model.priors import Prior, Priors
-from svymix.model.refitting import warn_of_emptied_coefficients
 from svymix.model.scaling import scaled_by_size
 from svymix.survey.design import Design
 from svymix.survey.frames import as_frame
@@ -121,8 +121,8 @@ def fit(
     with recorded_warnings() as warnings:
         sample = build(formula, data, design, family, weighting, reference, domain, centre_slopes)
         all_units = sample.sampling_units()
-        if replicates := all_units[0].replicates:
-            warn_of_emptied_coefficients(sample, replicates)
+        warn_of_blind_spots(sample, all_units[0])
+    replicates = all_units[0].replicates
     problem, prior = sample.problem, Prior(sample.problem.parameters, priors)
     integrable = can_integrate(problem)
     if engine == "collapsed" and (prior.paper or not integrable):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from svymix.errors import first_few, warn
 from svymix.model.building import Sample
 from svymix.model.problem import Problem
 from svymix.model.scaling import scaled_by_size
@@ -98,18 +97,3 @@ def refit_deviations(
             )
             bar.update()
     return replicates.deviations(np.array(changes))
-
-
-def warn_of_emptied_coefficients(sample: Sample, replicates: ReplicateWeights) -> None:
-    """Name the coefficients that some replicate cannot estimate, as of a category it deletes."""
-    problem, lost = sample.problem, []
-    for ratios in replicates.ratios.T:
-        if not (kept := ratios[sample.rows] != 0).all():
-            values, vectors = np.linalg.eigh(problem.x[:, kept] @ problem.x[:, kept].T)
-            lost += list(vectors.T[values <= 1e-10 * values[-1]])
-    if lost:
-        names = {name: None for one in lost for name in problem.parameters.moved_by(one)}
-        warn(
-            f"Some replicates delete every row that informs {first_few(names)}, so the standard "
-            "errors there are not reliable. Merge rare categories, or widen the domain."
-        )

@@ -1,5 +1,6 @@
 """The NumPyro handler that raises densities to a power."""
 
+import re
 from typing import Any
 
 import jax
@@ -62,7 +63,8 @@ class weighted(Messenger):
             return  # made by an outer handler in changing that site's variable: a Jacobian, say
         if msg["type"] == "deterministic":
             self._refuse_inner_reparam(msg["name"])
-        if msg["type"] != "sample":
+        # ``scan`` passes a site's Jacobian on separately, so that only its name gives it away.
+        if msg["type"] != "sample" or re.fullmatch("_.+_log_det", msg["name"]):
             return
         self._site, self._written, self._previous_name = msg, msg["fn"], msg["name"]
         msg["scale"] = self.weights if msg["scale"] is None else self.weights * msg["scale"]
@@ -87,9 +89,9 @@ class weighted(Messenger):
     def _refuse_inner_reparam(self, name: str) -> None:
         """An inner ``reparam`` hides the density that was written, so it cannot be weighted."""
         inner = _PYRO_STACK[_PYRO_STACK.index(self) :]
-        if self._previous_name.startswith(f"{name}_") and any(
-            isinstance(handler, numpyro.handlers.reparam) for handler in inner
-        ):
+        active = any(isinstance(handler, numpyro.handlers.reparam) for handler in inner)
+        replayed = self._previous_name == f"{name}_decentered"  # by ``scan``, after the fact
+        if replayed or (active and self._previous_name.startswith(f"{name}_")):
             raise InputError(
                 f"'{name}' is reparameterised inside `weighted`, which would weight the wrong "
                 "density. Put reparam outside: `with reparam(config=...), weighted(w):`."

@@ -80,7 +80,8 @@ class Design:
             )
         if self.weights and self.conditional_weights:
             raise InputError("Give weights (overall) or conditional_weights, not both.")
-        if not self.weights and any(isinstance(source, Rule) for source in sources(self)):
+        by_rule = any(isinstance(source, Rule) for source in sources(self))
+        if by_rule and not (self.weights or self.fpc):
             raise InputError("A rule derives group weights from overall weights. Give weights=.")
         if self.lonely_psu == "center":
             object.__setattr__(self, "lonely_psu", "centre")

@@ -82,7 +82,7 @@ def with_implied_weights(
     clusters = named_clusters(data, design)
     inside = [one for one in outermost if not clusters or not len(one.varying(clusters.codes))]
     implied = FirstStage.of(data, design, inside[0] if inside else None).weights
-    if np.ptp(implied) == 0:
+    if np.ptp(implied) == 0 and not (design.conditional_weights or any(sources(design))):
         return data, design
     data, name = data.copy(deep=False), design.fpc + IMPLIED
     conditional = design.conditional_weights

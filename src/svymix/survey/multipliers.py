@@ -12,9 +12,9 @@ from svymix.errors import warn
 from svymix.survey.jackknife import NEGLIGIBLE, Jackknife, read_jackknife
 from svymix.survey.replicates import Replicates
 
-# That sum may stray so far through raking or a finite-population correction. The commonest
-# mistakes, in Fay's rho or the kind of jackknife, double or halve it at least.
-_PLAUSIBLE = (0.6, 1.7)
+# That sum may stray so far. Raking tends to raise it, but the commonest mistakes, in Fay's rho or
+# the kind of jackknife, double it. A bootstrap that draws n PSUs, not n - 1, gives (n - 1) / n.
+_PLAUSIBLE = (0.85, 1.7)
 _ASK_FOR_SCALE = "give the multiplier from the survey's guide as the replicates' scale"
 
 
@@ -101,6 +101,8 @@ def _warn_of_misfit(named: Multipliers, read: Jackknife | None, ratios: np.ndarr
     else:
         excess = _typical_sum(named.values, ratios)
         fits, hint = _PLAUSIBLE[0] < excess < _PLAUSIBLE[1], "Check the method and any rho"
+        if excess < 1:
+            hint = f"That is no fault if they include a finite-population correction. {hint}"
     if not fits:
         warn(
             f"The replicate weights do not fit the method {named.method!r}, which was used: the "

@@ -20,7 +20,8 @@ from svymix.survey.rules import Rule
 from svymix.survey.weights import GroupWeights
 
 _SAME_SCALE = (0.6, 1.6)  # the replicates' mean over the full weight
-_NEARLY_RIGID = 0.1  # rows this close to their group's movement differ only by later adjustments
+_ALIKE = 0.1  # of a squared movement: rows that differ less were only adjusted differently
+_ENOUGH_PARTS = 50  # of a group, to judge it by
 _COMMON_MOVEMENT = 1.5  # times what independent parts would give, which is 1 but for chance
 
 
@@ -85,9 +86,10 @@ class ReplicateWeights:
 
     def _find_whole(self, groups: Grouping) -> np.ndarray:
         changes = self.ratios - self.ratios.mean(axis=1, keepdims=True)
-        common = (self._mean_by(groups, changes) ** 2).sum(axis=1)
-        apart = self._mean_by(groups, (changes**2).sum(axis=1, keepdims=True))[:, 0] - common
-        whole = apart <= _NEARLY_RIGID * common + 1e-12
+        means = self._mean_by(groups, changes)
+        apart = ((changes - means[groups.codes]) ** 2).sum(axis=1)
+        strays = apart > _ALIKE * (means**2).sum(axis=1)[groups.codes] + 1e-12
+        whole = groups.total(strays & (self.weights > 0)) == 0
         rows = np.flatnonzero((self.weights > 0) & (groups.codes >= 0) & ~whole[groups.codes])
         for code, places in pd.Series(rows).groupby(groups.codes[rows]).indices.items():
             whole[code] = _move_together(changes[rows[places]])
@@ -130,15 +132,23 @@ class ReplicateWeights:
             yield Replicate(1 + step * (rows - 1), groups, whole, step)
 
 
+def _distinct_movements(changes: np.ndarray) -> np.ndarray:
+    """One row for each part of a group, so that a large PSU counts no more than a small one."""
+    near, parts = _ALIKE * (changes**2).sum(axis=1).mean(), list[np.ndarray]()
+    while len(changes) and len(parts) < _ENOUGH_PARTS:
+        parts.append(changes[0])
+        changes = changes[((changes - changes[0]) ** 2).sum(axis=1) > near]
+    return np.array(parts)
+
+
 def _move_together(changes: np.ndarray) -> bool:
     """Whether a group's parts share a movement, as under a bootstrap of both stages.
 
     If they are independent, their mean varies no more than any contrast between them does.
     """
-    fingerprints = (changes @ np.log(np.arange(2, changes.shape[1] + 2))).round(4)
-    parts = changes[np.unique(fingerprints, return_index=True)[1]]  # a PSU's rows count once
+    parts = _distinct_movements(changes)
     mean = parts.mean(axis=0)
     contrasts = (parts - mean) / np.sqrt(len(parts))
     products = contrasts.T @ contrasts if len(parts) > len(mean) else contrasts @ contrasts.T
     # The right side is the trace times a typical eigenvalue, which is a contrast's variance.
-    return bool(mean @ mean * np.trace(products) > _COMMON_MOVEMENT * (products**2).sum())
+    return bool(mean @ mean * np.trace(products) >= _COMMON_MOVEMENT * (products**2).sum())

@@ -66,7 +66,9 @@ class Replicates:
             raise InputError("rho belongs to Fay's method. Leave it out, or use method='fay'.")
         if self.scale is not None:
             scale = np.asarray(self.scale, dtype=float)
-            if scale.shape not in [(), (len(self.columns),)] or not (scale >= 0).all():
+            if scale.shape not in [(), (len(self.columns),)] or not (
+                scale.min() >= 0 and scale.any()
+            ):
                 raise InputError("scale must be one positive number, or one for each column.")
 
     @classmethod

@@ -15,6 +15,10 @@ from svymix.survey.rules import Rule
 from svymix.survey.weights import GroupWeights
 
 _NEARLY_ALL = 0.9  # a first-stage sampling fraction that leaves the later stages to dominate
+_NO_FREEDOM = (
+    "No stratum has two PSUs with rows in the model, which leaves no degrees of freedom. The "
+    "intervals take 1, and are very wide. Widen the domain, or leave strata out of the design."
+)
 _ONE_PSU = (
     "Every row in the model lies in one PSU, so the design cannot measure the variance, and the "
     "standard errors mean nothing. Widen the domain, or treat that PSU as a sample of its own, "
@@ -43,6 +47,12 @@ class SamplingUnits:
     def totals(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values by PSU; ``rows`` holds a row of the data for each value."""
         return sum_by(self.of_row[rows], values, len(self))
+
+    def certain(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these rows add no variance, since any sample would hold their PSU."""
+        if self.replicates:
+            return np.isclose(self.replicates.ratios[rows], 1).all(axis=1)
+        return self.multiplier[self.of_row[rows]] == 0
 
     def centred(self, totals: np.ndarray) -> np.ndarray:
         """Each PSU's total less its stratum's mean; for a lonely PSU, less the overall mean."""
@@ -110,9 +120,13 @@ def sampling_units(
     touched = np.unique(stage.psus.codes[used])
     if len(touched) < len(stratum):
         description += f", {len(touched):,} of them with rows in the model"
-    freedom = max(len(touched) - len(np.unique(stratum[touched])), 1)
+    freedom = len(touched) - len(np.unique(stratum[touched]))
+    if freedom < 1 < len(touched) < len(stratum):
+        warn(_NO_FREEDOM)
     _warn_of_unseen_variance(design, stage, weights, used, multiplier[touched])
-    return SamplingUnits(stage.psus.codes, groups, stratum, multiplier, freedom, description)
+    return SamplingUnits(
+        stage.psus.codes, groups, stratum, multiplier, max(freedom, 1), description
+    )
 
 
 def _inside_psus(
@@ -209,7 +223,13 @@ def _replicated(
         # Replicates that mostly split the groups show that the groups were not sampled.
         if isinstance(factor.source, str) or whole.mean() > 0.5:
             groups = factor.groups
-    if (freedom := replicates.freedom(used)) < 1:
+    freedom = replicates.freedom(used)
+    if np.allclose(replicates.ratios[used], 1):
+        warn(
+            "No replicate changes the weight of any row in the model, as if all were taken with "
+            "certainty, so the standard errors are about zero. Widen the domain."
+        )
+    elif freedom < 1:
         warn(_ONE_PSU)
     rows = np.arange(len(replicates.ratios))
     return SamplingUnits(

@@ -1,0 +1,45 @@
+"""Coefficients whose variance the design cannot see, though it can see that of the others."""
+
+import numpy as np
+
+from svymix.errors import first_few, warn
+from svymix.model.building import Sample
+from svymix.survey.replicate_weights import ReplicateWeights
+from svymix.survey.variance import SamplingUnits
+
+_NOTHING = 1e-10  # a share of a sum of squares that only rounding leaves
+
+
+def warn_of_blind_spots(sample: Sample, units: SamplingUnits) -> None:
+    if names := _resting_on_certain_rows(sample, units):
+        warn(
+            f"Only PSUs taken with certainty inform {first_few(names)}, so the design gives "
+            "standard errors of about zero there. That is right for a census of them. If rows "
+            "were sampled within them, make each a stratum and let psu name the rows."
+        )
+    if units.replicates and (names := _emptied(sample, units.replicates)):
+        warn(
+            f"Some replicates delete every row that informs {first_few(names)}, so the standard "
+            "errors there are not reliable. Merge rare categories, or widen the domain."
+        )
+
+
+def _resting_on_certain_rows(sample: Sample, units: SamplingUnits) -> list[str]:
+    """Those that no sampled row would move in a least-squares fit."""
+    certain, x = units.certain(sample.rows), sample.problem.x
+    if certain.all() or not certain.any():  # the design itself warns of the first case
+        return []
+    parameters = sample.problem.parameters
+    squares = (parameters.transform @ np.linalg.solve(x @ x.T, x)) ** 2
+    unmoved = squares[:, ~certain].sum(axis=1) <= _NOTHING * squares.sum(axis=1)
+    return [name for name, yes in zip(parameters.coefficients, unmoved, strict=True) if yes]
+
+
+def _emptied(sample: Sample, replicates: ReplicateWeights) -> list[str]:
+    """Those that some replicate cannot estimate, as of a category that it deletes."""
+    problem, lost = sample.problem, []
+    for ratios in replicates.ratios.T:
+        if not (kept := ratios[sample.rows] != 0).all():
+            values, vectors = np.linalg.eigh(problem.x[:, kept] @ problem.x[:, kept].T)
+            lost += list(vectors.T[values <= _NOTHING * values[-1]])
+    return list({name: None for one in lost for name in problem.parameters.moved_by(one)})
