@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -147,6 +148,14 @@ def test_zones_and_a_multiplier_for_each_replicate(asked):
 )
 def test_several_columns_of_strata_and_psus(asked, options):
     assert asked(options)["design"] == Design(strata=["a", "b"], psu=["c", "d"])
+
+
+def test_a_member_of_an_archive_can_be_chosen(run):
+    with zipfile.ZipFile("both.zip", "w") as archive:
+        archive.write("sample.csv", "first.csv")
+        archive.write("sample.csv", "second.csv")
+    assert "--member" in run(file="both.zip")[2]
+    assert run("--member second.csv", file="both.zip") == run()
 
 
 def test_the_other_options_reach_the_library(asked):

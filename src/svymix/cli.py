@@ -65,7 +65,8 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "Fit a mixed model to a survey file.", FIT_EXAMPLES,
                   "%(prog)s FILE FORMULA --family FAMILY [options]")
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS")
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS, "
+                     "zipped or not")
     fit.add_argument("formula", metavar="FORMULA", help='as in lme4, in quotes: "y ~ x + (1|g)"')
     add = fit.add_argument_group("model").add_argument
     add("--family", required=True, choices=FAMILIES, type=lambda s: s.lower().replace("-", "_"))
@@ -107,9 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--zone-scheme", choices=["one", "both"],
         help="which halves of a zone get a replicate: both since TIMSS 2015 and PIRLS 2016")
     add = fit.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--member", metavar="FILE", help="the file to read from an archive")
     add("--sheet", help="a workbook's sheet, by name or by position from 1")
     add("--header", type=int, metavar="LINE", help="the line of the column names, from 1")
-    add("--separator", metavar="CHARACTER", help="such as ';' or tab")
+    add("--separator", metavar="CHARACTER", help="such as ';', tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     add("--encoding", help="such as cp1252")
     add("--missing", action="append", default=[], metavar="[COLUMN=]VALUE",
@@ -275,7 +277,7 @@ def _fit(args: argparse.Namespace) -> None:
     missing: dict[str, list[str]] = {}
     for column, _, value in (item.rpartition("=") for item in args.missing):
         missing.setdefault(column or "*", []).append(value)
-    layout = _given(args, "sheet header separator decimal encoding")
+    layout = _given(args, "member sheet header separator decimal encoding")
     data = svymix.read_table(args.file, missing=missing, labels=not args.no_labels, **layout)
     columns = list(map(str, data.columns))
     design = svymix.Design(

@@ -39,6 +39,7 @@ def test_joint_draws_give_the_collapsed_answers_and_intervals(forty_groups, monk
     )
 
 
+@pytest.mark.slow
 def test_crossed_factors_mix_well_when_their_effects_are_well_known():
     """In a balanced table the intercept's posterior variance has a closed form."""
     rng, (a, b) = np.random.default_rng(0), np.divmod(np.arange(400), 20)

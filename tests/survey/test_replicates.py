@@ -217,6 +217,7 @@ def test_classes_drawn_within_certain_schools_move_their_own_weights():
     np.testing.assert_allclose(found[:2], expected[:2], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["overall", "size"])
 def test_the_first_order_answer_of_nuts_is_close_to_refitting(scale, monkeypatch):
     data = pupils()
