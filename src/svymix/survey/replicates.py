@@ -28,7 +28,8 @@ class Replicates:
     columns
         Their names. Negative values are valid, as in the ACS and the CPS.
     method
-        ``"brr"``, ``"fay"``, ``"jackknife"``, ``"bootstrap"`` or ``"successive_difference"``.
+        ``"brr"``, ``"fay"``, ``"jackknife"``, ``"bootstrap"`` or ``"successive_difference"``
+        (``"sdr"`` for short).
         The kind of jackknife is read from the weights, or can be named: ``"jk1"`` (no strata),
         ``"jkn"`` (each PSU of each stratum deleted in turn) or ``"jk2"`` (one PSU of each pair,
         or each of the two in turn). There is a warning if the weights leave the kind in doubt,
