@@ -13,7 +13,6 @@ from svymix.errors import InputError, first_few, warn
 from svymix.model.blind_spots import warn_of_blind_spots
 from svymix.model.building import Sample
 from svymix.model.families import GAUSSIAN
-from svymix.model.formula import parse
 from svymix.model.layout import Layout
 from svymix.model.marginal import Derivatives, Marginal, around, differences, node_counts
 from svymix.model.problem import Problem
@@ -143,7 +142,7 @@ def estimate(
         about,
         problem.family.name,
         sample.coding,
-        Layout.of(parse(str(about["Formula"])), sample.coding),
+        Layout.of(sample.formula, sample.coding),
         len(sample.rows),
         units.degrees_of_freedom,
     )

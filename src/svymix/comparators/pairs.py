@@ -67,7 +67,6 @@ def pairwise(
         check_choice("pairs", pairs, ["hajek", "independent"])
     else:
         pairs = as_frame(pairs, "pairs")
-    data = as_frame(data)
     sample = build(formula, data, design, family, "double", reference, domain)
     units, problem = sampling_units(sample), sample.problem
     if not problem.levels:
@@ -76,7 +75,7 @@ def pairwise(
         )
     both = _pairs(sample)
     first, second = sample.rows[both.T]
-    weights = _pair_weights(sample, data, pairs, first, second)
+    weights = _pair_weights(sample, pairs, first, second)
 
     count, rows = len(both), both.ravel()
     members = Membership(np.repeat(np.arange(count), 2), count)
@@ -139,13 +138,12 @@ def _pairs(sample: Sample) -> np.ndarray:
 
 def _pair_weights(
     sample: Sample,
-    data: pd.DataFrame,
     pairs: str | pd.DataFrame,
     first: np.ndarray,
     second: np.ndarray,
 ) -> np.ndarray:
     """One over each pair's probability of being in the sample."""
-    factor, overall = sample.factors[0], sample.weights.to_numpy()
+    data, factor, overall = sample.data, sample.factors[0], sample.weights.to_numpy()
     codes, sampled = factor.groups.codes, not isinstance(factor.source, Rule)
     outer = factor.values[codes] if sampled else np.ones(len(data))
     inner = np.divide(

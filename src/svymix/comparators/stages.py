@@ -13,7 +13,6 @@ from svymix.model.building import Sample, build
 from svymix.model.marginal import Marginal
 from svymix.model.problem import Problem
 from svymix.survey.design import Design
-from svymix.survey.frames import as_frame
 from svymix.survey.replicate_weights import Replicate
 
 
@@ -62,7 +61,6 @@ def stagewise(
     check_choice("convention", convention, ["gllamm", "stata"])
     first_stage_equal = getattr(design, "conditional_weights", None)
     weighting = "single" if first_stage_equal else "double"
-    data = as_frame(data)
     sample = build(formula, data, design, family, weighting, reference, domain)
     units, problem = sampling_units(sample), sample.problem
     if problem.levels and not units.replicates:

@@ -47,6 +47,14 @@ def prior_information(prior: Prior, theta: np.ndarray) -> np.ndarray:
     return positive(-differences(prior_score(prior, around(theta))), 0)
 
 
+def value_and_score(
+    marginal: Marginal, prior: Prior, theta: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The collapsed log density, the prior's included, and its gradient."""
+    value, score = marginal.value_and_score(theta[None])
+    return value[0] + prior.log_density(theta), (score + prior_score(prior, theta[None]))[0]
+
+
 def climb(marginal: Marginal, prior: Prior, theta: np.ndarray) -> Mode:
     """Newton's method, with steps cut short until they go uphill."""
     height, step, best = -np.inf, np.zeros_like(theta), None
@@ -169,15 +177,12 @@ def sample(
 
     from svymix.inference.nuts import sample_density  # JAX loads only when it is needed
 
-    def value_and_score(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        value, score = mode.marginal.value_and_score(theta[None])
-        value += prior.log_density(theta) - peak
-        return value[0], (score + prior_score(prior, theta[None]))[0]
+    peak = value_and_score(mode.marginal, prior, mode.theta)[0]
 
-    peak = 0.0
-    peak = value_and_score(mode.theta)[0]
-    chains = sample_density(
-        value_and_score, mode.theta, proposal.axes, draws, proposal_seed, progress
-    )
+    def from_peak(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, score = value_and_score(mode.marginal, prior, theta)
+        return value - peak, score
+
+    chains = sample_density(from_peak, mode.theta, proposal.axes, draws, proposal_seed, progress)
     diagnostics = replace(chains.diagnostics, engine="collapsed, then nuts", pareto_k=float(k))
     return replace(chains, diagnostics=diagnostics, effects=partial(effects, chains.thetas))

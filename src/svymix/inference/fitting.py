@@ -26,7 +26,6 @@ from svymix.model.marginal import can_integrate
 from svymix.model.priors import Prior, Priors
 from svymix.model.scaling import scaled_by_size
 from svymix.survey.design import Design
-from svymix.survey.frames import as_frame
 
 _EFFECT_CELLS = 2_000_000  # with many groups, fewer draws of their effects are kept
 
@@ -117,7 +116,6 @@ def fit(
     # A prior on a variance refers to the user's origin, so slopes then stay uncentred.
     named = list(priors) if isinstance(priors, Mapping) else []
     centre_slopes = priors != "paper" and not any("|" in str(name) for name in named)
-    data = as_frame(data)
     with recorded_warnings() as warnings:
         sample = build(formula, data, design, family, weighting, reference, domain, centre_slopes)
         all_units = sample.sampling_units()

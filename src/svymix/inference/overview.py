@@ -7,7 +7,6 @@ import numpy as np
 from svymix.model.building import Sample
 from svymix.model.priors import Priors
 from svymix.model.scaling import imbalance
-from svymix.survey.first_stage import IMPLIED
 from svymix.survey.rules import Rule
 from svymix.survey.variance import SamplingUnits
 
@@ -29,7 +28,7 @@ def describe_weights(sample: Sample, weighting: str, scale: str, whole: bool) ->
         lines["Note"] = "The groups' sampling fractions differ, so compare with scale='size'"
     dropped = [f", {count:,} dropped {why}" for why, count in sample.left_out.items() if count]
     lines["Rows"] = f"{len(sample.rows):,} used{''.join(dropped)}; {_spread(problem.weights)}"
-    if sample.design.fpc and IMPLIED in str(sample.design):
+    if sample.implied_weights:
         lines["Rows"] += f"; implied by '{sample.design.fpc}'"
     for factor, level in zip(sample.factors, problem.levels, strict=True):
         text = f"{level.rows.count:,} groups; {_spread(level.weights)}"

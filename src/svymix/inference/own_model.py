@@ -17,8 +17,8 @@ from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
 from svymix.survey.frames import as_frame
-from svymix.survey.variance import all_sampling_units
-from svymix.survey.weights import group_weights, unit_weights
+from svymix.survey.variance import SamplingUnits, all_sampling_units
+from svymix.survey.weights import GroupWeights, group_weights, unit_weights
 
 
 def adjust(
@@ -103,7 +103,7 @@ def adjust(
     heads = [
         i
         for i, one in enumerate(groupings)
-        if all(len(one.varying(outer.codes)) for outer in groupings[:i])
+        if not any(one.lies_within(outer) for outer in groupings[:i])
     ]
     data, design = with_implied_weights(data, design, [groupings[i] for i in heads])
     units = unit_weights(data, design)
@@ -126,22 +126,7 @@ def adjust(
     halves = influences(
         lambda draw: site_log_densities(model, draw, [rows, *groups]), latents, thetas
     )
-    target = 0.0
-    for psus in all_units:
-        deviations = []
-        for by_row, *by_factor in halves:
-            by_group = [
-                (f, np.arange(len(w)), w / w.mean(), own)
-                for f, w, own in zip(factors, powers[1:], by_factor, strict=True)
-            ]
-            weights = powers[0][used] / powers[0][used].mean()
-            influence = used, weights, by_row[used], by_group
-            deviations.append(
-                linear_deviations(psus.replicates, *influence)
-                if psus.replicates
-                else psus.deviations(influence_of_weights(psus, *influence))
-            )
-        target += without_noise(*deviations)
+    target = sum(_design_covariance(psus, halves, factors, powers) for psus in all_units)
 
     mean, stretch = (
         thetas.mean(axis=0),
@@ -155,3 +140,25 @@ def adjust(
         name: np.asarray(transforms[name](piece.reshape(one.shape)))
         for (name, one), piece in zip(free.items(), pieces, strict=True)
     }
+
+
+def _design_covariance(
+    psus: SamplingUnits,
+    halves: list[list[np.ndarray]],
+    factors: list[GroupWeights],
+    powers: list[np.ndarray],
+) -> np.ndarray:
+    """Each half's influence, like ``powers``, is that of the rows and then of each factor."""
+    used, deviations = np.flatnonzero(powers[0]), []
+    weights = powers[0][used] / powers[0][used].mean()
+    for by_row, *by_factor in halves:
+        by_group = [
+            (f, np.arange(len(w)), w / w.mean(), own)
+            for f, w, own in zip(factors, powers[1:], by_factor, strict=True)
+        ]
+        influence = used, weights, by_row[used], by_group
+        if psus.replicates:
+            deviations.append(linear_deviations(psus.replicates, *influence))
+        else:
+            deviations.append(psus.deviations(influence_of_weights(psus, *influence)))
+    return without_noise(*deviations)

@@ -1,10 +1,11 @@
 """The design covariance from replicate weights: by refitting, or else to first order."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from svymix.inference.collapsed import Mode, climb, prior_score
+from svymix.inference.collapsed import Mode, climb, value_and_score
 from svymix.model.building import Sample
 from svymix.model.marginal import Marginal
 from svymix.model.priors import Prior
@@ -24,11 +25,7 @@ def refitted_covariance(
     covariance = np.linalg.inv(mode.information)
 
     def peak(marginal: Marginal, start: np.ndarray) -> np.ndarray:
-        def value_and_score(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            value, score = marginal.value_and_score(theta[None])
-            return value[0] + prior.log_density(theta), (score + prior_score(prior, theta[None]))[0]
-
-        found = climb_from(value_and_score, start, covariance)
+        found = climb_from(partial(value_and_score, marginal, prior), start, covariance)
         return climb(marginal, prior, start).theta if found is None else found
 
     def refit(replicate: Replicate) -> np.ndarray:
@@ -68,7 +65,7 @@ def linear_deviations(
         total += moved[by_group[i][1]].T @ influence
         row_changes -= moved[groups.codes[rows]]
         for k, inner in enumerate(factor.groups for factor in factors):
-            if not len(inner.varying(groups.codes)):
+            if inner.lies_within(groups):
                 changes[k] = changes[k] - moved[inner.any_row(groups.codes)]
     # As one weight grows, scaling shrinks all the others.
     total += row_changes.T @ (by_row - np.outer(row_weights - 1, by_row.mean(axis=0)))

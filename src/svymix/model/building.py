@@ -10,7 +10,7 @@ from svymix.errors import InputError, check_choice, first_few, warn
 from svymix.model.arrays import Membership
 from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
-from svymix.model.formula import parse
+from svymix.model.formula import Formula, parse
 from svymix.model.matrices import Coding, Matrices, Predictors, effect_columns
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
@@ -18,6 +18,7 @@ from svymix.model.standardising import standardise_coefficients, standardise_eff
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.frames import as_frame
 from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, scaled, unit_weights
 
@@ -29,6 +30,7 @@ class Sample:
     """A problem, and how it lies in the user's table."""
 
     problem: Problem
+    formula: Formula
     data: pd.DataFrame  # the table, with any weights that the design implies
     design: Design
     coding: Coding
@@ -36,6 +38,7 @@ class Sample:
     rows: np.ndarray  # the table's row for each row of the problem
     factors: list[GroupWeights]  # one for each level
     left_out: dict[str, int]
+    implied_weights: bool  # whether they come from the design's fpc
     by_size: bool = False  # whether the rows' weights were scaled within their groups
 
     def row_of_group(self, level: int) -> np.ndarray:
@@ -91,7 +94,7 @@ def _nest(groupings: list[Grouping], rows: np.ndarray) -> list[list[int]]:
                 f"'{used[i].name}' has a single group in the rows used, and a variance needs "
                 "several. Leave its term out of the formula, or group by another column."
             )
-        outer = (chain for chain in chains if not len(used[i].varying(used[chain[-1]].codes)))
+        outer = (chain for chain in chains if used[i].lies_within(used[chain[-1]]))
         if chain := next(outer, None):
             chain.append(i)
         else:
@@ -117,6 +120,7 @@ def build(
     """Check everything, choose the rows, and scale the weights."""
     check_choice("family", family, FAMILIES)
     check_choice("weighting", weighting, ["double", "single", "none"])
+    data = as_frame(data)
     design, formula = checked(design, data), parse(str(formula_text))
     if len(data) > MAX_ROWS:
         raise InputError(f"The data have over {MAX_ROWS:,} rows. Fit a sample of the groups.")
@@ -138,8 +142,10 @@ def build(
 
     groupings = [Grouping.of(data, factor.columns) for factor in formula.factors]
     chains = _nest(groupings, rows)
-    data, design = with_implied_weights(data, design, [groupings[chain[0]] for chain in chains])
-    units = unit_weights(data, design)
+    declared, outermost = design, [groupings[chain[0]] for chain in chains]
+    data, design = with_implied_weights(data, declared, outermost)
+    if implied := design is not declared:
+        units = unit_weights(data, design)
     coding = Coding()
     matrices = Matrices(formula, data, rows, coding, reference)
     y, trials = matrices.response(FAMILIES[family])
@@ -182,7 +188,7 @@ def build(
         raise InputError("Two parameters would share a name. Rename the column that is to blame.")
     x, offset = standard.transform.T @ x, offset + standard.origin @ x
     problem = Problem(parameters, y, trials, x, offset, weights, levels)
-    return Sample(problem, data, design, coding, units, rows, factors, left_out)
+    return Sample(problem, formula, data, design, coding, units, rows, factors, left_out, implied)
 
 
 def _centre_and_unit(

@@ -1,7 +1,7 @@
 """Make sense of cells as people type them: find the header, and tell numbers from labels."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from unicodedata import normalize
 
 import numpy as np
@@ -106,6 +106,13 @@ def trim(body: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
     if len(rows) < len(body):
         body = body.iloc[rows].apply(whole_numbers)
     return body.set_axis(unique, axis=1).reset_index(drop=True)
+
+
+def warn_of_short_lines(numbers: Collection[int], width: int) -> None:
+    warn(
+        f"Lines with fewer fields than the header's {width}: {first_few(numbers)}. "
+        "Their last columns are read as missing. Check that no value has shifted."
+    )
 
 
 def whole_numbers(column: pd.Series) -> pd.Series:

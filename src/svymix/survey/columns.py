@@ -135,13 +135,18 @@ class Grouping:
         slack = 1e-6 * np.abs(own) if values.dtype.kind == "f" else 0
         return self.labels[np.unique(codes[np.abs(self.any_row(values)[codes] - own) > slack])]
 
-    def constant(self, data: pd.DataFrame, name: str, remedy: str, relabel: str) -> np.ndarray:
+    def lies_within(self, outer: "Grouping") -> bool:
+        """Whether each of these groups is inside one of the outer ones."""
+        return not len(self.varying(outer.codes))
+
+    def constant(
+        self, data: pd.DataFrame, values: np.ndarray, name: str, remedy: str, relabel: str
+    ) -> np.ndarray:
         """Each group's value of the column ``name``, which must not vary within a group.
 
         If another column shows that labels are reused, the error advises ``relabel``, with that
         column's name in place of {}.
         """
-        values = weight_column(data, name)
         if len(varying := self.varying(values)):
             if outer := self._reused_across(data, values):
                 remedy += f" If the labels start again in each '{outer}', "

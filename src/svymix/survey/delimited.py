@@ -11,9 +11,16 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from svymix.errors import InputError, first_few, warn
+from svymix.errors import InputError, warn
 from svymix.survey import spaced
-from svymix.survey.cells import HEAD, NO_NUMBER, evident_decimal, find_header, trim
+from svymix.survey.cells import (
+    HEAD,
+    NO_NUMBER,
+    evident_decimal,
+    find_header,
+    trim,
+    warn_of_short_lines,
+)
 from svymix.survey.decoding import decode
 
 
@@ -111,10 +118,7 @@ def read_text(
     ):
         width = max(i for i, name in enumerate(names, 1) if name or i == 1)
         if short := [i for i, row in enumerate(_rows(data, separator), 1) if 1 < len(row) < width]:
-            warn(
-                f"Lines with fewer fields than the header's {width}: {first_few(short)}. "
-                "Their last columns are read as missing. Check that no value has shifted."
-            )
+            warn_of_short_lines(short, width)
     if b'"' in data and data.count(b"\n") >= skipped + len(body):
         whole_line = rf"\n(?:[^\n]*{re.escape(separator)}){{{len(names) - 1}}}"
         for name, column in table.select_dtypes(exclude="number").items():

@@ -10,8 +10,6 @@ from svymix.errors import InputError, first_few
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
 from svymix.survey.design import Design, cluster_columns, listed, sources
 
-IMPLIED = " / sampled PSUs"  # ends the name of a column of weights that an fpc implies
-
 
 def named_clusters(data: pd.DataFrame, design: Design) -> Grouping | None:
     """The PSUs that the design names, or else its strata."""
@@ -29,7 +27,7 @@ def psu_label(data: pd.DataFrame, design: Design) -> str:
 def splitting_columns(data: pd.DataFrame, design: Design, groups: Grouping) -> str:
     """The columns of the strata and PSUs that cut through the groups, joined by colons."""
     names = cluster_columns(design)
-    return ":".join(name for name in names if len(groups.varying(Grouping.of(data, [name]).codes)))
+    return ":".join(name for name in names if not groups.lies_within(Grouping.of(data, [name])))
 
 
 @dataclass(frozen=True)
@@ -40,9 +38,11 @@ class FirstStage:
     population: np.ndarray  # infinite without an fpc
 
     @classmethod
-    def of(cls, data: pd.DataFrame, design: Design, groups: Grouping | None) -> "FirstStage":
-        """The PSUs are the design's own, or else these groups, or else the rows."""
-        psus = named_clusters(data, design) if design.psu else groups
+    def of(
+        cls, data: pd.DataFrame, design: Design, clusters: Grouping | None, groups: Grouping | None
+    ) -> "FirstStage":
+        """The PSUs are the design's own ``clusters``, or else these groups, or else the rows."""
+        psus = clusters if design.psu else groups
         psus = psus or Grouping("rows", np.arange(len(data)), pd.RangeIndex(len(data)))
         strata = Grouping("stratum", np.zeros(len(data), int), pd.Index(["(the whole sample)"]))
         if design.strata:
@@ -52,7 +52,8 @@ class FirstStage:
             return cls(psus, strata, sampled, np.full(len(sampled), np.inf))
         remedy = "fpc is the number of PSUs in the stratum's population, not a fraction."
         relabel = f"give strata={['{}', *listed(design.strata)]}"
-        population = strata.constant(data, design.fpc, remedy, relabel)
+        by_row = weight_column(data, design.fpc)
+        population = strata.constant(data, by_row, design.fpc, remedy, relabel)
         if len(short := strata.labels[population < np.maximum(sampled, 1)]):
             raise InputError(
                 f"'{design.fpc}' is below the number of sampled PSUs in stratum "
@@ -80,11 +81,11 @@ def with_implied_weights(
     if not design.fpc or design.weights or any(isinstance(one, str) for one in sources(design)):
         return data, design
     clusters = named_clusters(data, design)
-    inside = [one for one in outermost if not clusters or not len(one.varying(clusters.codes))]
-    implied = FirstStage.of(data, design, inside[0] if inside else None).weights
+    inside = [one for one in outermost if not clusters or one.lies_within(clusters)]
+    implied = FirstStage.of(data, design, clusters, inside[0] if inside else None).weights
     if np.ptp(implied) == 0 and not (design.conditional_weights or any(sources(design))):
         return data, design
-    data, name = data.copy(deep=False), design.fpc + IMPLIED
+    data, name = data.copy(deep=False), f"{design.fpc} / sampled PSUs"
     conditional = design.conditional_weights
     data[name] = implied
     if design.group_weights is None and outermost and len(inside) == len(outermost):

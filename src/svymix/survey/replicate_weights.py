@@ -102,7 +102,7 @@ class ReplicateWeights:
             groups, whole = factor.groups, self.whole(factor.groups)
             ratios = np.ones((len(whole), len(self)))
             for outer, outer_ratios in zip(factors, found, strict=False):
-                if not len(groups.varying(outer.groups.codes)):  # it goes where its parent goes
+                if groups.lies_within(outer.groups):  # it goes where its parent goes
                     ratios = outer_ratios[groups.any_row(outer.groups.codes)]
             if factor.shares is not None and not whole.all():
                 ratios = self._by_rule(factor)

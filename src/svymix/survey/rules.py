@@ -9,11 +9,13 @@ import pandas as pd
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
 from svymix.survey.frames import as_frame
 
+ROUNDING = 0.999  # published weights are rounded, so a weight or a ratio of 1 may fall this low
+
 
 def probabilities(weights: np.ndarray, shown: pd.Series, needed_by: str) -> np.ndarray:
     """Invert weights that have to be true inverse probabilities. A zero weight gives 1."""
     refuse_rows(
-        (weights > 0) & (weights < 0.999),  # published weights are rounded
+        (weights > 0) & (weights < ROUNDING),
         shown,
         "implies a probability above 1",
         f"{needed_by} needs true inverse probabilities, not rescaled weights.",
@@ -114,7 +116,7 @@ class SumWeights(Rule):
         remedy = "It must be the group's number of units in the population."
         sizes = weight_column(data, self.sizes)
         refuse_rows(sizes == 0, column(data, self.sizes), "is zero", remedy)
-        groups.constant(data, self.sizes, remedy, f"write (1|{{}}:{groups.name})")
+        groups.constant(data, sizes, self.sizes, remedy, f"write (1|{{}}:{groups.name})")
         return weights.to_numpy() / sizes
 
     def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:

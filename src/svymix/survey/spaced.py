@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from svymix.errors import InputError, first_few, warn
-from svymix.survey.cells import FOOTNOTE, HEAD, NO_NUMBER, is_number, option
+from svymix.survey.cells import FOOTNOTE, HEAD, NO_NUMBER, is_number, option, warn_of_short_lines
 
 _QUOTED = r'"(?:\\"|""|[^"])*"(?![^ \t\n])'  # R writes a quote inside quotes as \"
 _FIELD = re.compile(rf"{_QUOTED}|[^ \t\n]+")
@@ -128,14 +128,18 @@ def with_tabs(text: str, header: int | None) -> str:
         _check_uneven({number: body[number] for number in uneven}, lines[top], len(names))
     split = _single if gaps else _FIELD.findall
 
-    rewritten = ['"' + line.strip().replace('"', '""') + '"' for line in lines[:top]]
+    rewritten = [_one_cell(line) for line in lines[:top]]
     rewritten.append("\t".join(map(_for_csv, names)))
     for line in lines[top + 1 : end]:
         fields = split(line) if line.strip() else []
         fields += [""] * (len(names) - len(fields) if fields else 0)
         rewritten.append("\t".join(map(_for_csv, fields) if '"' in line else fields))
-    rewritten += ['"' + line.strip().replace('"', '""') + '"' for line in lines[end:]]
+    rewritten += [_one_cell(line) for line in lines[end:]]
     return "\n".join(rewritten)
+
+
+def _one_cell(line: str) -> str:
+    return '"' + line.strip().replace('"', '""') + '"'
 
 
 def _single(line: str) -> list[str]:
@@ -197,7 +201,4 @@ def _check_uneven(lines: dict[int, str], header: str, width: int) -> None:
                 f"Line {number} has {len(spans)} of {width} fields, and spaces do not show which "
                 "are empty. Write NA in the empty cells, or save the file as CSV."
             )
-    warn(
-        f"Lines with fewer fields than the header's {width}: {first_few(lines)}. "
-        "Their last columns are read as missing. Check that no value has shifted."
-    )
+    warn_of_short_lines(lines, width)

@@ -102,12 +102,13 @@ def sampling_units(
 ) -> SamplingUnits:
     """Find the PSUs: the design's own, or else the sampled factor's groups, or else the rows."""
     used = np.flatnonzero(weights) if used is None else used
-    groups = _inside_psus(data, design, factor)
+    clusters = named_clusters(data, design)
+    groups = _inside_psus(data, design, clusters, factor)
     if design.replicates:
         replicates = ReplicateWeights.of(data, design.replicates, weights)
         return _replicated(replicates, factor if groups else None, used)
 
-    stage = FirstStage.of(data, design, groups)
+    stage = FirstStage.of(data, design, clusters, groups)
     multiplier = _stratum_multipliers(design, stage)[stage.stratum_of_psu]
     present, stratum = np.unique(stage.stratum_of_psu, return_inverse=True)
     description = f"{len(stratum):,} PSUs ({':'.join(listed(design.psu)) or stage.psus.name})"
@@ -130,10 +131,9 @@ def sampling_units(
 
 
 def _inside_psus(
-    data: pd.DataFrame, design: Design, factor: GroupWeights | None
+    data: pd.DataFrame, design: Design, clusters: Grouping | None, factor: GroupWeights | None
 ) -> Grouping | None:
     """The factor's groups, unless the design's PSUs or strata cut through them."""
-    clusters = named_clusters(data, design)
     if not factor or not clusters or not len(cut := factor.groups.varying(clusters.codes)):
         return factor.groups if factor else None
     groups = factor.groups
@@ -156,10 +156,11 @@ def _warn_of_reused_labels(
 ) -> None:
     """With (1|country:cluster), the label of a cluster is evidently not enough to identify it."""
     *outer, own = groups.name.split(":")
+    if not outer or own.casefold() != psu_label(data, design).casefold():
+        return
     known = groups.codes >= 0
     labelled = Grouping(psus.name, psus.codes[known], psus.labels)
-    is_psu = own.casefold() == psu_label(data, design).casefold()
-    if outer and is_psu and len(labelled.varying(groups.codes[known])):
+    if len(labelled.varying(groups.codes[known])):
         warn(
             f"Labels of '{own}' repeat across '{':'.join(outer)}', and the design takes each label "
             f"for one PSU. If they are different PSUs, give strata={outer + listed(design.strata)}"

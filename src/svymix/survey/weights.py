@@ -12,9 +12,8 @@ from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
 from svymix.survey.design import Design, Source, checked, cluster_columns
 from svymix.survey.first_stage import psu_label, splitting_columns, with_implied_weights
 from svymix.survey.frames import as_frame
-from svymix.survey.rules import Rule
+from svymix.survey.rules import ROUNDING, Rule
 
-_ROUNDING = 0.999  # published weights are rounded, so a ratio of 1 may fall this low
 _LIGHTEST_UNSCALED = 0.9  # inverse probabilities are at least 1, and calibration moves them little
 
 
@@ -53,7 +52,7 @@ def _last_stages(data: pd.DataFrame, design: Design) -> set[str]:
     return {
         name
         for position, (outer, name) in enumerate(stages)
-        if all(len(inner.varying(outer.codes)) for inner, _ in stages[position + 1 :])
+        if not any(inner.lies_within(outer) for inner, _ in stages[position + 1 :])
     }
 
 
@@ -91,9 +90,9 @@ def group_weights(
     if isinstance(source, Rule):
         psus = Grouping.of(data, cluster_columns(design)).codes if design.psu else None
         return GroupWeights(groups, source, *source.apply(data, units, groups, psus))
-    remedy = "A group has one weight. Are weights and group_weights swapped?"
-    values = groups.constant(data, source, remedy, f"write (1|{{}}:{groups.name})")
     by_row, overall = weight_column(data, source), units.to_numpy()
+    remedy = "A group has one weight. Are weights and group_weights swapped?"
+    values = groups.constant(data, by_row, source, remedy, f"write (1|{{}}:{groups.name})")
     counted = overall > 0
     remedy = "To leave a group out, set its rows' weights to 0 as well."
     refuse_rows(counted & (by_row == 0), column(data, source), "is 0 for a weighted row", remedy)
@@ -104,7 +103,7 @@ def group_weights(
             "group, pass them as conditional_weights; also check that the two are not swapped."
         )
     for outer, name in _stages(data, design):
-        nested = len(outer.labels) < len(groups.labels) and not len(groups.varying(outer.codes))
+        nested = len(outer.labels) < len(groups.labels) and groups.lies_within(outer)
         if nested and (lighter := _lighter(by_row, weight_column(data, name), counted)).any():
             warn(
                 f"{len(np.unique(groups.codes[lighter])):,} groups of '{groups.name}' weigh less "
@@ -118,7 +117,7 @@ def group_weights(
 def _lighter(inner: np.ndarray, outer: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The rows whose weight falls at a later stage. Rescaled weights cannot be compared."""
     unscaled = np.minimum(inner, outer)[counted].min(initial=np.inf) > _LIGHTEST_UNSCALED
-    return counted & (inner < _ROUNDING * outer) & unscaled
+    return counted & (inner < ROUNDING * outer) & unscaled
 
 
 def _warn_of_merged_psus(data: pd.DataFrame, design: Design, groups: Grouping) -> None:
