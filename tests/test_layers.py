@@ -1,4 +1,4 @@
-"""Imports point one way: survey, model, the estimators, then what is built on them."""
+"""Imports point up the list of rooms, never down, and importing a module changes nothing."""
 
 import ast
 import subprocess
@@ -10,28 +10,71 @@ import pytest
 import svymix
 
 PACKAGE = Path(svymix.__file__).parent
-RANKS = {"errors": 0, "progress": 0, "survey": 1, "model": 2, "inference": 3, "comparators": 3}
-TOP = 4
+ORDER = [
+    "errors",
+    "progress",
+    "handlers",
+    "files",
+    "survey",
+    "formula",
+    "model",
+    "integration",
+    "inference",
+    "results",
+    "fitting",
+    "comparators",
+    "plots",
+    "classroom",
+    "studies",
+    "cli",
+    "__main__",
+]
+# `import svymix` gives the public names, of which the comparators stand lowest.
+WHOLE_PACKAGE = "comparators"
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def files_of(part):
+    return [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+
+
+def imported_parts(source):
+    for node in ast.walk(ast.parse(source)):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "relative imports would escape this test"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         for root, *rest in (name.split(".") for name in names):
             if root == "svymix":
-                yield rest[0] if rest else "the whole package"
+                yield rest[0] if rest and rest[0] in ORDER else WHOLE_PACKAGE
 
 
-@pytest.mark.parametrize("part", RANKS)
-def test_imports_point_to_earlier_layers(part):
-    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]
-    assert paths
-    for path in paths:
-        for other in set(imported_parts(path)) - {part}:
-            assert RANKS.get(other, TOP) < RANKS[part], f"{path.name} imports {other}"
+def imports_of(part):
+    texts = [path.read_text(encoding="utf-8") for path in files_of(part)]
+    return {other for text in texts for other in imported_parts(text)} - {part}
+
+
+def test_every_module_has_a_place_in_the_order():
+    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} == {*ORDER, "__init__"}
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_imports_point_up_the_list(part):
+    assert imports_of(part) <= set(ORDER[: ORDER.index(part)])
+
+
+@pytest.mark.parametrize(
+    ("line", "part"),
+    [
+        ("import svymix.results.fit", "results"),
+        ("from svymix import results", "results"),
+        ("def late():\n    from svymix.results.fit import Fit", "results"),
+        ("from svymix import fit", WHOLE_PACKAGE),
+        ("import svymix", WHOLE_PACKAGE),
+    ],
+)
+def test_every_way_to_import_is_seen(line, part):
+    assert list(imported_parts(line)) == [part]
 
 
 def test_the_collapsed_engine_does_not_load_jax(fixtures):

@@ -7,12 +7,12 @@ if TYPE_CHECKING:
     from svymix.comparators.pairs import pairwise
     from svymix.comparators.stages import stagewise
     from svymix.errors import InputError, SvymixWarning
-    from svymix.inference.fitting import fit
+    from svymix.files.reading import read_table
+    from svymix.fitting import fit
+    from svymix.handlers import weighted
     from svymix.inference.own_model import adjust
-    from svymix.inference.result import Fit, load
-    from svymix.model.weighting import weighted
+    from svymix.results.fit import Fit, load
     from svymix.survey.design import Design
-    from svymix.survey.reading import read_table
     from svymix.survey.replicates import Replicates
     from svymix.survey.rules import ProductComplement, SumProbabilities, SumWeights
     from svymix.survey.weights import scaled_weights
@@ -22,7 +22,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `svymix --help` does not wait for pandas or JAX.
 _HOMES = {
     "Design": "survey.design",
-    "Fit": "inference.result",
+    "Fit": "results.fit",
     "InputError": "errors",
     "ProductComplement": "survey.rules",
     "Replicates": "survey.replicates",
@@ -30,13 +30,13 @@ _HOMES = {
     "SumWeights": "survey.rules",
     "SvymixWarning": "errors",
     "adjust": "inference.own_model",
-    "fit": "inference.fitting",
-    "load": "inference.result",
+    "fit": "fitting",
+    "load": "results.fit",
     "pairwise": "comparators.pairs",
-    "read_table": "survey.reading",
+    "read_table": "files.reading",
     "scaled_weights": "survey.weights",
     "stagewise": "comparators.stages",
-    "weighted": "model.weighting",
+    "weighted": "handlers",
 }
 __all__ = list(_HOMES)
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from svymix.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from svymix.inference.result import Fit
+    from svymix.results.fit import Fit
 
 __all__ = [
     "COLOURS",

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from svymix import InputError, SvymixWarning
-from svymix.model.formula import parse
-from svymix.model.matrices import Coding, Matrices, effect_columns
+from svymix.formula.matrices import Coding, Matrices, effect_columns
+from svymix.formula.parsing import parse
 
 from . import formulas
 

@@ -10,13 +10,13 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from svymix.comparators.results import Description, PseudoLikelihoodResults
 from svymix.errors import InputError, first_few, warn
-from svymix.model.blind_spots import warn_of_blind_spots
+from svymix.formula.layout import Layout
+from svymix.inference.blind_spots import warn_of_blind_spots
+from svymix.inference.refitting import climb_from, refit_deviations
+from svymix.integration.marginal import Derivatives, Marginal, around, differences, node_counts
 from svymix.model.building import Sample
 from svymix.model.families import GAUSSIAN
-from svymix.model.layout import Layout
-from svymix.model.marginal import Derivatives, Marginal, around, differences, node_counts
 from svymix.model.problem import Problem
-from svymix.model.refitting import climb_from, refit_deviations
 from svymix.survey.replicate_weights import Replicate, ReplicateWeights
 from svymix.survey.variance import SamplingUnits
 

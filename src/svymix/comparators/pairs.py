@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svymix.comparators.fixed_nodes import FixedNodes
 from svymix.comparators.likelihood import Uncertainty, estimate, sampling_units
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import InputError, check_choice, first_few, warn
+from svymix.files.frames import as_frame
+from svymix.integration.fixed_nodes import FixedNodes
+from svymix.integration.marginal import Marginal
 from svymix.model.arrays import Membership
 from svymix.model.building import Sample, build
-from svymix.model.marginal import Marginal
 from svymix.model.problem import Problem
 from svymix.survey.columns import column, refuse_rows, weight_column
 from svymix.survey.design import Design
-from svymix.survey.frames import as_frame
 from svymix.survey.replicate_weights import Replicate
 from svymix.survey.rules import Rule, probabilities
 

@@ -17,11 +17,11 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from svymix.comparators.adapters import ByNameOrPosition, PlainResults, TextSummary
 from svymix.errors import InputError, check_choice
+from svymix.files.frames import as_frame
+from svymix.formula.coding import Coding
+from svymix.formula.layout import Layout
 from svymix.model.building import predictable
-from svymix.model.coding import Coding
 from svymix.model.families import FAMILIES
-from svymix.model.layout import Layout
-from svymix.survey.frames import as_frame
 
 FORMAT_VERSION = 1
 

@@ -9,8 +9,8 @@ import pandas as pd
 from svymix.comparators.likelihood import Uncertainty, estimate, sampling_units
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import InputError, check_choice
+from svymix.integration.marginal import Marginal
 from svymix.model.building import Sample, build
-from svymix.model.marginal import Marginal
 from svymix.model.problem import Problem
 from svymix.survey.design import Design
 from svymix.survey.replicate_weights import Replicate

@@ -8,7 +8,7 @@ from arviz_stats.base import array_stats
 
 from svymix.errors import InputError
 from svymix.inference.posterior import Diagnostics, Posterior
-from svymix.model.marginal import Marginal, around, differences, node_counts
+from svymix.integration.marginal import Marginal, around, differences, node_counts
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 

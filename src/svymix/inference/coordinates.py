@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from svymix.integration.elimination import NestedNormal, quadratic
 from svymix.model.arrays import Array
-from svymix.model.elimination import NestedNormal, quadratic
 from svymix.model.problem import Problem
 
 

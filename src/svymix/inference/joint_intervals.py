@@ -16,9 +16,9 @@ from numpyro import handlers
 from svymix.inference.intervals import by_factor, sample_influence
 from svymix.inference.posterior import Posterior
 from svymix.inference.replicated import linear_deviations
+from svymix.integration.elimination import NestedNormal, quadratic
 from svymix.model.arrays import Array, double_precision
 from svymix.model.building import Sample
-from svymix.model.elimination import NestedNormal, quadratic
 from svymix.model.joint import mixed_model
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem

@@ -9,14 +9,14 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from svymix.errors import InputError
+from svymix.files.frames import as_frame
+from svymix.handlers import CORRECTION
 from svymix.inference.intervals import influence_of_weights, rescale, t_stretch
 from svymix.inference.joint_intervals import influences, site_log_densities, without_noise
 from svymix.inference.replicated import linear_deviations
-from svymix.model.weighting import CORRECTION
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
-from svymix.survey.frames import as_frame
 from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, unit_weights
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from svymix.inference.collapsed import Mode, climb, value_and_score
+from svymix.inference.refitting import climb_from, refit_deviations, reweighted
+from svymix.integration.marginal import Marginal
 from svymix.model.building import Sample
-from svymix.model.marginal import Marginal
 from svymix.model.priors import Prior
-from svymix.model.refitting import climb_from, refit_deviations, reweighted
 from svymix.survey.columns import sum_by
 from svymix.survey.replicate_weights import Replicate, ReplicateWeights
 from svymix.survey.weights import GroupWeights

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
+from svymix.files.frames import as_frame
+from svymix.formula.expressions import Variables, missing_values
+from svymix.formula.matrices import Coding, Matrices, Predictors, effect_columns
+from svymix.formula.parsing import Formula, parse
 from svymix.model.arrays import Membership
-from svymix.model.expressions import Variables, missing_values
 from svymix.model.families import FAMILIES, GAUSSIAN, Family
-from svymix.model.formula import Formula, parse
-from svymix.model.matrices import Coding, Matrices, Predictors, effect_columns
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
+from svymix.model.response import response
 from svymix.model.standardising import standardise_coefficients, standardise_effects
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
-from svymix.survey.frames import as_frame
 from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, scaled, unit_weights
 
@@ -148,7 +149,7 @@ def build(
         units = unit_weights(data, design)
     coding = Coding()
     matrices = Matrices(formula, data, rows, coding, reference)
-    y, trials = matrices.response(FAMILIES[family])
+    y, trials = response(formula.response, matrices.variables, FAMILIES[family])
     coefficients, x = matrices.columns(formula.terms, intercept="Intercept")
     order = np.arange(len(rows))
     if chains:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from svymix.handlers import weighted
 from svymix.model.arrays import Array
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
-from svymix.model.weighting import weighted
 
 
 def mixed_model(problem: Problem, prior: Prior) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, warn
-from svymix.model.coding import (
+from svymix.formula.coding import (
     USE_THE_CODES,
     finite,
     has_labels,
@@ -13,9 +13,9 @@ from svymix.model.coding import (
     quoted,
     spell_numbers,
 )
-from svymix.model.expressions import Variables, columns_in
+from svymix.formula.expressions import Variables, columns_in
+from svymix.formula.syntax import Node, read
 from svymix.model.families import BINOMIAL, GAUSSIAN, Family
-from svymix.model.syntax import Node, read
 from svymix.survey.columns import refuse_rows
 
 COUNT_ROUNDING = 1e-8  # how far a count may be from a whole number

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from svymix.errors import InputError, first_few
-from svymix.survey.frames import plain
+from svymix.files.frames import plain
 
 
 def column(data: pd.DataFrame, name: str) -> pd.Series:

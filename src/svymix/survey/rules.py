@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from svymix.files.frames import as_frame
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
-from svymix.survey.frames import as_frame
 
 ROUNDING = 0.999  # published weights are rounded, so a weight or a ratio of 1 may fall this low
 

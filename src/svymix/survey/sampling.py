@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from svymix.errors import InputError, first_few
-from svymix.survey.frames import as_frame, plain
+from svymix.files.frames import as_frame, plain
 
 __all__ = ["draw_sample", "draw_two_stage", "inclusion_probabilities", "joint_probabilities"]
 

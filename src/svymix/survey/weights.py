@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, warn
+from svymix.files.frames import as_frame
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
 from svymix.survey.design import Design, Source, checked, cluster_columns
 from svymix.survey.first_stage import psu_label, splitting_columns, with_implied_weights
-from svymix.survey.frames import as_frame
 from svymix.survey.rules import ROUNDING, Rule
 
 _LIGHTEST_UNSCALED = 0.9  # inverse probabilities are at least 1, and calibration moves them little

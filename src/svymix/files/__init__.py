@@ -1,0 +1,6 @@
+"""From bytes to a clean data frame.
+
+In: a path to a text, Excel, Parquet, Stata, SAS or SPSS file, perhaps packed; or a user's frame.
+Out: a pandas frame whose numbers are numbers, and whose missing values are missing.
+Read ``reading.py`` first. Its ``read_table`` picks the reader for each format.
+"""

@@ -1,0 +1,124 @@
+"""Take a table out of a compressed file or an archive, in memory."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import PurePosixPath
+
+from svymix.errors import InputError, first_few, warn
+from svymix.files.cells import option
+
+ZIP = b"PK\x03\x04"  # how a zip file begins, and so a modern workbook
+_EMPTY_ZIP = b"PK\x05\x06"
+_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.decompress,
+    rb"\xfd7zXZ\x00": lzma.decompress,
+}
+_UNSUPPORTED = {b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR", b"\x28\xb5\x2f\xfd": "Zstandard"}
+_TAR = rb"(?s).{257}ustar(\x00|  \x00)"
+_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError)
+_MAX_LAYERS = 5  # of archives within archives
+_ENCRYPTED = 0x1  # the flag of a zip file's member
+
+# What operating systems and Excel leave in a folder, and what is published beside a table.
+_LITTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^./]|~\$|thumbs\.db$|desktop\.ini$|\[Content_Types)")
+_DOCUMENT = re.compile(
+    r"(?i)\.(pdf|docx?|rtf|odt|md|rst|html?|png|jpe?g|do|dct|sps|sas|r|py|log|bib|cff)$"
+    r"|(^|[/_ -])(licen[cs]e|copying|citation|changelog|codebook|notes)(\.txt)?$"
+    r"|(^|[/_ -])read[_ -]?me([^/]*\.(txt|1st)|[^/.]*)$"
+)
+
+
+def unpack(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
+    """The table's bytes and its own file name, whose ending tells its format."""
+    archives = 0
+    for _ in range(_MAX_LAYERS):
+        wanted = None if archives else member
+        try:
+            if decompress := next((d for at, d in _COMPRESSED.items() if re.match(at, raw)), None):
+                raw, name = decompress(raw), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
+            elif raw.startswith((ZIP, _EMPTY_ZIP)) and not _is_workbook(raw):
+                (raw, name), archives = _from_zip(raw, name, wanted), archives + 1
+            elif re.match(_TAR, raw):
+                (raw, name), archives = _from_tar(raw, name, wanted), archives + 1
+            else:
+                break
+        except InputError:
+            raise
+        except (*_DAMAGE, ValueError) as error:
+            raise InputError(
+                f"{name} cannot be read: it is damaged or cut short ({error}). "
+                "Download or export it again."
+            ) from error
+    else:
+        raise InputError(f"{name} is packed too many times over. Unpack it first.")
+    for start, packer in _UNSUPPORTED.items():
+        if raw.startswith(start):
+            raise InputError(f"{name} is packed with {packer}. Unpack it, and read the table.")
+    if member is not None and not archives:
+        warn(f"Ignored member={member!r}, because {name} is not an archive. Leave it out.")
+    return raw, name
+
+
+def _is_workbook(raw: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return any(part.startswith("xl/") or part == "mimetype" for part in archive.namelist())
+
+
+def _from_zip(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        files = [entry for entry in archive.infolist() if not entry.is_dir()]
+        chosen = files[_choose([entry.filename for entry in files], name, member)]
+        if chosen.flag_bits & _ENCRYPTED:
+            raise InputError(
+                f"{name} is encrypted. Unzip it with its password, and read the table."
+            )
+        try:
+            return archive.read(chosen), chosen.filename
+        except NotImplementedError:  # such as Deflate64, which Windows uses for large files
+            raise InputError(
+                f"{name} is compressed in a way that Python lacks. Unzip it, and read the table."
+            ) from None
+
+
+def _from_tar(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
+    with tarfile.open(fileobj=io.BytesIO(raw)) as archive:
+        files = [entry for entry in archive if entry.isfile()]
+        chosen = files[_choose([entry.name for entry in files], name, member)]
+        return (archive.extractfile(chosen) or io.BytesIO()).read(), chosen.name
+
+
+def _choose(paths: list[str], archive: str, member: str | None) -> int:
+    """The position of the file that was named, or else of the only one that could be a table."""
+    files = {i: path.replace("\\", "/") for i, path in enumerate(paths)}
+    files = {i: path for i, path in files.items() if not _LITTER.search(path)}
+    if member is None:
+        found = [i for i, path in files.items() if not _DOCUMENT.search(path)]
+    else:
+        member = str(member).replace("\\", "/")
+        found = [i for i, path in files.items() if path == member]
+        found = found or [i for i, path in files.items() if PurePosixPath(path).name == member]
+    if len(found) == 1:
+        return found[0]
+    if len({files[i] for i in found}) > 1:
+        raise InputError(
+            f"Several files in {archive} could hold the data: "
+            f"{first_few([files[i] for i in found], 20)}. "
+            f"Choose one, as in {option('member', files[found[0]])}."
+        )
+    if found:
+        raise InputError(f"{archive} holds {files[found[0]]} twice. Unpack the one that you want.")
+    if not files:
+        raise InputError(f"{archive} holds no files. Download or export it again.")
+    raise InputError(
+        f"{archive} holds no {'table' if member is None else repr(member)}, only "
+        f"{first_few(files.values(), 20)}. If one of those is the table, name it, as in "
+        f"{option('member', next(iter(files.values())))}."
+    )

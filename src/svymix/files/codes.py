@@ -1,0 +1,140 @@
+"""Find the values that a user declared missing, in whatever precision the file stores them.
+
+Single precision holds 99.9 as 99.90000152..., and it stays so when the file is converted or
+exported. So a code is compared, exactly, with each form that it can have taken. A tolerance
+would catch its true neighbours as well.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from svymix.errors import warn
+from svymix.files.frames import plain
+
+Missing = Sequence[object] | Mapping[str, Sequence[object]] | None
+Storage = Callable[[float], set[float]]  # what a number can have become in a short column
+
+# Printed to this many digits, a rounded code is no number that anyone would have measured.
+_TELLING_DIGITS = range(9, 18)
+_DOUBTFUL_DIGITS = 8
+
+
+def declared(missing: Missing, column: object) -> list[str]:
+    """The codes that apply to a column, as text."""
+    if isinstance(missing, Mapping):
+        keys = [key for key in missing if key.casefold() in ("*", str(column).casefold())]
+        missing = [code for key in keys for code in missing[key]]
+    return [str(code) for code in missing or ()]
+
+
+def single_precision(number: float) -> set[float]:
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(number))
+    return {rounded} if math.isfinite(rounded) and rounded != 0 else {number}
+
+
+def sas_length(size: int) -> Storage:
+    """SAS shortens a number by cutting off its last bytes, in IEEE's form or in IBM's."""
+
+    def stored(number: float) -> set[float]:
+        if not math.isfinite(number):
+            return {number}
+        fraction, exponent = math.frexp(number)
+        ieee_bits, ibm_bits = 8 * size - 11, 8 * (size - 1) - (-exponent % 4)
+        return {
+            math.ldexp(math.trunc(math.ldexp(fraction, bits)), exponent - bits)
+            for bits in (ieee_bits, ibm_bits)
+        }
+
+    return stored
+
+
+def as_numbers(codes: Iterable[str], decimal: str | None = None) -> list[float]:
+    """The codes that are numbers. A comma is a decimal mark, unless it may separate thousands."""
+    numbers: list[float] = []
+    for code in codes:
+        code = code.strip().replace("−", "-")
+        if decimal == "," or not re.search(r",\d{3}$", code):
+            code = code.replace(",", ".")
+        if re.fullmatch(r"[-+]?[0-9]+", code):
+            numbers.append(int(code))  # exact, however long
+        elif not np.isnan(parsed := pd.to_numeric(code, errors="coerce")):
+            numbers += {float(code), float(parsed)}  # pandas' parser can differ in the last bit
+    return numbers
+
+
+def blank(
+    column: pd.Series, codes: list[str], decimal: str | None = None, storage: Storage | None = None
+) -> pd.Series:
+    """Blank the codes, whether they are given, or stored, as text or as numbers."""
+    if not codes or _is_nested(column):
+        return column
+    values, numbers = plain(column), as_numbers(codes, decimal)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = pd.Series(values.cat.categories, name=column.name)
+        return column.mask(values.isin(levels[blank(levels, codes, decimal).isna()]))
+    if pd.api.types.infer_dtype(values) == "decimal":
+        values = values.astype(float)
+    if values.dtype.kind == "f":
+        storage = storage or _evident_storage(values)
+        values = values.astype(float)
+        found = [form for code in numbers for form in _forms(values, code, numbers, storage)]
+        return column.mask(values.isin(found))
+    whole = [int(number) for number in numbers if number % 1 == 0]
+    if values.dtype.kind in "iu":
+        return column.mask(values.isin(whole))
+    if values.dtype.kind in "mM":
+        return column.mask(values.astype(str).isin(codes))
+    # The code 99.0 is the text "99" too, but the text "007" is not the text "7".
+    spelt = [code.removesuffix(".0") for code in codes if re.fullmatch(r"-?[0-9]+\.0", code)]
+    return column.mask(values.isin([*codes, *spelt, *numbers]))
+
+
+def _is_nested(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.ArrowDtype) and column.dtype.type in (list, dict)
+
+
+def _evident_storage(values: pd.Series) -> Storage | None:
+    """Single precision, if the column has that type, or its rounding errors in every value."""
+    if values.dtype.itemsize < 8:
+        return single_precision
+    distinct = values.dropna().unique()
+    with np.errstate(over="ignore"):
+        singles = distinct.astype(np.float32)
+    if (singles == distinct).all():  # as whole numbers and halves are in any precision
+        fractional = singles[singles != np.round(singles)]
+        if any(float(str(one)) != float(one) for one in fractional):
+            return single_precision
+    return None
+
+
+def _forms(
+    values: pd.Series, code: float, every_code: list[float], storage: Storage | None
+) -> set[float]:
+    """The values that stand for a code. Warn of any that could as well be true values."""
+    forms = {float(code)}
+    for rounded in (storage or single_precision)(float(code)) - forms:
+        if not rounded.is_integer():
+            spellings = [repr(rounded), *(f"{rounded:.{digits}g}" for digits in _TELLING_DIGITS)]
+            forms.update(as_numbers(spellings))
+        # 99,999,999 becomes 100,000,000, which someone may really have.
+        doubtful = rounded if rounded.is_integer() else float(f"{rounded:.{_DOUBTFUL_DIGITS}g}")
+        if doubtful in forms or doubtful in every_code or not values.eq(doubtful).any():
+            continue
+        shown = f"{doubtful:.15g}"
+        if storage:
+            forms.add(doubtful)
+            warn(
+                f"Column {values.name!r} is stored too coarsely to tell the code {code} from "
+                f"{shown}, so every {shown} is read as missing. To confirm that, list it too."
+            )
+        elif not values.eq(code).any():
+            warn(
+                f"Column {values.name!r} has no {code}, but has {shown}, which is what single "
+                f"precision makes of it. That was kept. If it means missing, list {shown} too."
+            )
+    return forms

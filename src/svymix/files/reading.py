@@ -1,0 +1,214 @@
+"""Read a survey file, in whichever format it comes."""
+
+import csv
+import io
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svymix.errors import InputError, check_choice, first_few, warn
+from svymix.files import cells, codes
+from svymix.files.archives import ZIP, unpack
+from svymix.files.cells import HEAD, option
+from svymix.files.codes import Missing
+from svymix.files.delimited import read_text
+from svymix.files.labelled import read_labelled
+from svymix.files.packages import require
+
+__all__ = ["read_table"]
+
+_XLS = b"\xd0\xcf\x11\xe0"  # how an old workbook begins
+_FORMAT_BY_ENDING = {
+    ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav",
+    ".parquet": "parquet", ".pq": "parquet",
+}  # fmt: skip
+_FORMAT_BY_START = {
+    ZIP: "workbook", _XLS: "workbook", b"PAR1\x15": "parquet", b"<stata_dta>": "dta",
+    b"$FL2@(#)": "sav", b"$FL3@(#)": "sav", b"HEADER RECORD*******LIB": "xport",
+}  # fmt: skip
+# The formats in which each option has a meaning.
+_APPLIES_TO = {
+    "sheet": {"workbook"},
+    "header": {"text", "workbook"},
+    "separator": {"text"},
+    "decimal": {"text", "workbook"},
+    "encoding": {"text", "dta", "sas7bdat", "xport", "sav"},
+}
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": " ", r"\s+": " "}
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    member: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Missing = None,
+    labels: bool = True,
+) -> pd.DataFrame:
+    r"""Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, compressed or not.
+
+    The layout is detected. Every guess, and every title or footnote left out, gets a warning;
+    a number that reads two ways is an error. Codes with leading zeros stay text. Parquet needs
+    ``pyarrow``, ``.xls`` ``python-calamine``, and Stata, SAS and SPSS ``pyreadstat``.
+
+    Parameters
+    ----------
+    path
+        The file. It is read whole, so it must fit in memory. A zip, tar, gzip, bz2 or xz file
+        is unpacked there too.
+    member
+        The name of the file to read from an archive. Needed if several could be tables.
+    sheet
+        A workbook's sheet, by name or by position from 1. Needed if several hold numbers.
+    header
+        The line of the column names, counted from 1.
+    separator
+        The character between fields, or ``"tab"`` or ``"space"``, which is any run of spaces.
+        Commas, semicolons, tabs, ``|`` and spaces are detected.
+    decimal
+        ``"."`` or ``","``. The other mark then separates thousands.
+    encoding
+        Any name that Python knows, such as ``"cp1252"``. UTF-8 and UTF-16 are detected.
+    missing
+        Values that mean "missing": a list for all columns, or a dict of lists by column, such as
+        ``{"age": [98, 99], "*": [-9]}``. Empty cells always do, and so do ``NA``, ``.`` and the
+        like among numbers. Among labels ``NA`` is guessed at: list ``"NA"`` to make it missing,
+        or ``""`` to keep it. A code is found in single precision too, and by its value label.
+    labels
+        Whether a Stata or SPSS column whose every value has a label becomes a Categorical, in
+        the order of its codes. A partly labelled column keeps its numbers.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "sample.csv")
+    ...     _ = path.write_text("school;age;weight\n007;15;1.204,5\n7;99;88,25\n")
+    ...     read_table(path, missing={"age": [99]})
+      school   age   weight
+    0    007  15.0  1204.50
+    1      7   NaN    88.25
+    """
+    if decimal is not None:
+        check_choice("decimal", decimal, ".,")
+    if separator is not None:
+        separator = _SEPARATOR_NAMES.get(separator, separator)
+        if len(separator.encode()) != 1:
+            raise InputError(
+                f"separator={separator!r} must be one plain character, 'tab' or 'space'."
+            )
+    if isinstance(missing, Mapping):
+        missing = {str(name): _listed(listed) for name, listed in missing.items()}
+    elif missing is not None:
+        missing = _listed(missing)
+    file = Path(path).expanduser()
+    raw, name = unpack(file.read_bytes(), file.name, member)
+    kind = _format(raw, name)
+    _warn_of_ignored(
+        kind, name, sheet=sheet, header=header, separator=separator, decimal=decimal,
+        encoding=encoding,
+    )  # fmt: skip
+    try:
+        if kind == "text":
+            table, decimal = read_text(raw, encoding, separator, header, decimal)
+            table = _blanked(cells.interpret(table, decimal, missing), missing, decimal)
+        elif kind == "workbook":
+            table = cells.interpret(_read_workbook(raw, sheet, header), decimal, missing)
+            table = _blanked(table, missing, decimal)
+        elif kind == "parquet":
+            table = _blanked(_read_parquet(raw), missing, None)
+        else:
+            table = read_labelled(raw, kind, encoding, missing, labels)
+    except (InputError, MemoryError, Warning):
+        raise
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise InputError(
+            f"{name} is not a regular table: {str(error).split('error: ')[-1].strip()}. Look "
+            "for an unclosed quote or an unquoted separator in a value, or name the separator, as "
+            f"in {option('separator', ';')}."
+        ) from error
+    except Exception as error:  # each format's library has errors of its own for a damaged file
+        raise InputError(f"{name} cannot be read ({error}). Export it again.") from error
+    if table.empty:
+        raise InputError(f"{name} has no rows of data. Export it again.")
+    if isinstance(missing, Mapping):
+        known = {"*", *(str(column).casefold() for column in table)}
+        if unknown := [column for column in missing if column.casefold() not in known]:
+            raise InputError(f"missing names columns that the file lacks: {first_few(unknown)}.")
+    return table
+
+
+def _listed(given: Any) -> list[object]:
+    return (list(given) or [""]) if pd.api.types.is_list_like(given) else [given]
+
+
+def _format(raw: bytes, name: str) -> str:
+    by_start = (kind for start, kind in _FORMAT_BY_START.items() if raw.startswith(start))
+    return _FORMAT_BY_ENDING.get(Path(name).suffix.lower()) or next(by_start, "text")
+
+
+def _warn_of_ignored(kind: str, name: str, **options: object) -> None:
+    for key, value in options.items():
+        if value is not None and kind not in _APPLIES_TO[key]:
+            warn(f"Ignored {key}={value!r}: the format of {name} has no use for it. Leave it out.")
+
+
+def _blanked(table: pd.DataFrame, missing: Missing, decimal: str | None) -> pd.DataFrame:
+    if not missing:
+        return table
+    return table.apply(lambda one: codes.blank(one, codes.declared(missing, one.name), decimal))
+
+
+def _read_workbook(raw: bytes, sheet: str | int | None, header: int | None) -> pd.DataFrame:
+    engine = "calamine" if raw.startswith(_XLS) else "openpyxl"
+    if engine == "calamine":
+        require("python-calamine")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we do not read
+        with pd.ExcelFile(io.BytesIO(raw), engine=engine) as book:
+            names = book.sheet_names
+            if sheet is None:
+                sheet = _find_sheet(pd.read_excel(book, None, header=None, nrows=HEAD))
+            elif sheet not in names and str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+                sheet = str(sheet) if str(sheet) in names else names[int(sheet) - 1]
+            check_choice("sheet", str(sheet), names)
+            grid = pd.read_excel(book, str(sheet), header=None, dtype=object, na_filter=False)
+    # In NumPy, because pandas 2 would make floats of a column of numbers, its heading included.
+    values = grid.to_numpy(dtype=object, copy=True)
+    values[grid.map(lambda cell: not str(cell).strip()).to_numpy(dtype=bool)] = np.nan
+    grid = pd.DataFrame(values, dtype=object)
+    head = values[: HEAD + (header or 0)]
+    rows = [["" if pd.isna(cell) else str(cell) for cell in row] for row in head]
+    top = cells.find_header(rows, header)
+    table = cells.trim(grid.iloc[top + 1 :], rows[top])
+    return table.apply(lambda c: c if c.map(type).eq(str).any() else c.infer_objects())
+
+
+def _find_sheet(heads: dict[str, pd.DataFrame]) -> str:
+    """The one sheet that holds a table of numbers, as notes and most codebooks do not."""
+    used = [name for name, head in heads.items() if not head.empty] or list(heads)[:1]
+    tables = [n for n in used if heads[n].map(cells.is_number).any(axis=1).sum() > 2] or used
+    if len(tables) > 1:
+        raise InputError(
+            f"Several sheets could hold the data: {first_few(tables, 20)}. "
+            f"Choose one, as in {option('sheet', tables[0])}."
+        )
+    if len(used) > 1:
+        warn(f"Read only the sheet with numbers. Confirm that with {option('sheet', tables[0])}.")
+    return tables[0]
+
+
+def _read_parquet(raw: bytes) -> pd.DataFrame:
+    require("pyarrow")
+    table = pd.read_parquet(io.BytesIO(raw))
+    named = [name for name in table.index.names if name is not None and name not in table]
+    return cells.tidy_text((table.reset_index(named) if named else table).reset_index(drop=True))

@@ -1,0 +1,214 @@
+"""Which columns a formula's terms have, once the kind of each variable is known."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import prod
+from typing import Any
+
+from svymix.errors import InputError
+from svymix.formula.bases import Basis
+from svymix.formula.coding import Coding
+from svymix.formula.parsing import Factor, Formula
+from svymix.formula.syntax import read
+from svymix.formula.terms import MAX_COLUMNS, Term, covered_margins, identity
+
+Part = tuple[str, int | None]  # a variable, and which of its levels or basis columns
+Column = tuple[str, tuple[Part, ...]]  # a name, and the parts that are multiplied
+
+
+@dataclass(frozen=True)
+class CodedTerm:
+    """A term, and those of its factors that keep their reference level."""
+
+    variables: Term
+    full: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.variables) or "the intercept"
+
+    def span(self) -> list[frozenset[str]]:
+        """The terms that have the same column space if none keeps a reference level.
+
+        All of a factor's dummies are as good as a constant and the others, so f:x spans x too.
+        """
+        sizes = range(len(self.full) + 1)
+        dropped = (chosen for size in sizes for chosen in combinations(self.full, size))
+        return [identity(self.variables) - identity(chosen) for chosen in dropped]
+
+
+def _span(terms: Sequence[CodedTerm]) -> Counter[frozenset[str]]:
+    return Counter(piece for term in terms for piece in term.span())
+
+
+def _factors(term: Term, coding: Coding) -> tuple[str, ...]:
+    return tuple(text for text in term if coding.levels[text] or text in coding.booleans)
+
+
+def parts_of(text: str, coding: Coding, full: bool) -> list[tuple[str, Part]]:
+    """A variable's labelled columns. A Boolean without its reference level keeps its plain name."""
+    name = text.strip("`")
+    levels = coding.levels[text]
+    if text in coding.bases:
+        width = Basis(**coding.bases[text]).width
+        return [(f"{name}[{i + 1}]", (text, i)) for i in range(width)]
+    if text in coding.booleans and full:
+        levels = ["False", "True"]
+    if not levels:
+        return [(name, (text, None))]
+    return [(f"{name}[{level}]", (text, i)) for i, level in enumerate(levels) if i or full]
+
+
+def _options(term: CodedTerm, coding: Coding) -> list[list[tuple[str, Part]]]:
+    return [parts_of(text, coding, text in term.full) for text in term.variables]
+
+
+def _check_size(terms: list[CodedTerm], coding: Coding) -> list[CodedTerm]:
+    count = sum(prod(map(len, _options(term, coding))) for term in terms)
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"The formula needs {min(count, 10**9):,} columns or more; the limits are "
+            f"{MAX_COLUMNS} columns for the coefficients, and as many for each bar. Use fewer "
+            "interactions, or make a factor with many levels a group: (1|factor)."
+        )
+    return terms
+
+
+def _coded_as_in_r(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
+    """A factor loses its reference level if the rest of its term is part of an earlier term.
+
+    Without an intercept, the first term that has a factor keeps all levels in any case.
+    """
+    covered, coded = covered_margins(terms), []
+    has_constant = () in terms
+    for term in terms:
+        factors, own = _factors(term, coding), identity(term)
+        full = (f for f in factors if not has_constant or (own, read(f).key) not in covered)
+        coded.append(CodedTerm(term, tuple(full)))
+        has_constant |= bool(factors)
+    return coded
+
+
+def _coded_plainly(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
+    """A Boolean is one column, and a factor loses its reference level only to avoid a repeat."""
+    spanned: set[frozenset[str]] = set()
+    coded = []
+    for term in terms:
+        rests = {text: identity(term) - identity([text]) for text in term if coding.levels[text]}
+        coded.append(CodedTerm(term, tuple(text for text in rests if rests[text] not in spanned)))
+        spanned |= {identity(term), *rests.values()}
+    return coded
+
+
+def code(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
+    """R's model for the terms, in the plainer coding where that is the same model.
+
+    So ``0 + x + x:f`` lacks the column that R makes and then drops.
+    """
+    as_in_r, plain = _coded_as_in_r(terms, coding), _coded_plainly(terms, coding)
+    if all(2 ** len(term.full) <= MAX_COLUMNS for term in (*as_in_r, *plain)):  # else too wide
+        same_model = _span(plain) == Counter(set(_span(as_in_r)))
+        return _check_size(plain if same_model else as_in_r, coding)
+    return _check_size(as_in_r, coding)
+
+
+def refuse_overlap(terms: Sequence[CodedTerm]) -> None:
+    """Refuse terms that are collinear whatever the data, where R would drop a column."""
+    owners: dict[frozenset[str], CodedTerm] = {}
+    for term in terms:
+        for piece in term.span():
+            if (owner := owners.setdefault(piece, term)) is not term:
+                removal = f"leave out {owner.name}" if owner.variables else "start with 0 +"
+                raise InputError(
+                    f"The columns of {term.name} are collinear with {owner.name}. Write "
+                    f"{'*'.join(term.variables)} for its lower terms too, or {removal}."
+                )
+
+
+def missing_margin(terms: Sequence[CodedTerm], coding: Coding) -> str | None:
+    """A warning if R's rule drops a reference level for which no other term stands in."""
+    span = _span(terms)
+    for term in terms:
+        for text in _factors(term.variables, coding):
+            rest = [other for other in term.variables if other != text]
+            if identity(rest) not in span:
+                return (
+                    f"As in R, {term.name} has no column for the first level of {text}, whose "
+                    f"effect is thus fixed at 0. To estimate it, add the term {':'.join(rest)}."
+                )
+    return None
+
+
+def columns_of(terms: Sequence[CodedTerm], coding: Coding, intercept: str) -> list[Column]:
+    return [
+        (":".join(label for label, _ in parts) or intercept, tuple(part for _, part in parts))
+        for term in terms
+        for parts in product(*_options(term, coding))
+    ]
+
+
+def _split_bar(terms: Sequence[Term], coding: Coding, group: str) -> list[list[Term]]:
+    """As in lme4, || gives each term a bar of its own, in which a factor keeps all its levels."""
+    identities = set(map(identity, terms))
+    for term in terms:
+        factors = _factors(term, coding)
+        if factors and identity(term) - identity(factors) in identities:
+            text, levels = factors[0], coding.levels[factors[0]]
+            dummy = f"{text} == {levels[1]!r}" if levels else text
+            raise InputError(
+                f"With ||, lme4 gives every level of {text} an effect beside the common one, and "
+                f"the data cannot tell their variances apart. Use a single | before {group}, or "
+                f"keep || and give each dummy as a number, as in as.numeric({dummy})."
+            )
+    return [[term] for term in terms]
+
+
+def effects_of(factor: Factor, coding: Coding) -> tuple[list[Column], list[int]]:
+    """A factor's effects, and for each the position of the first one that it correlates with."""
+    effects: list[Column] = []
+    blocks: list[int] = []
+    for terms, correlated in factor.bars:
+        for bar in [terms] if correlated else _split_bar(terms, coding, factor.name):
+            own = columns_of(code(bar, coding), coding, intercept="1")
+            blocks += [len(effects)] * len(own)
+            effects += own
+    if not effects or len(dict(effects)) < len(effects):
+        raise InputError(
+            f"The effects for '{factor.name}' are empty or repeated. Each bar includes an "
+            f"intercept unless it starts with 0, as in (1|{factor.name}) + (0 + x|{factor.name})."
+        )
+    return effects, blocks
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A model's columns, spelt out. A saved fit holds them, so it never rereads its formula."""
+
+    coefficients: list[Column]
+    offsets: list[str]
+    groups: dict[str, list[str]]  # each factor's columns of the table
+    effects: dict[str, list[Column]]
+
+    @classmethod
+    def of(cls, formula: Formula, coding: Coding) -> "Layout":
+        return cls(
+            columns_of(code(formula.terms, coding), coding, intercept="Intercept"),
+            list(formula.offsets),
+            {factor.name: list(factor.columns) for factor in formula.factors},
+            {factor.name: effects_of(factor, coding)[0] for factor in formula.factors},
+        )
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Layout":
+        def columns(rows: list[Any]) -> list[Column]:
+            return [(name, tuple((text, index) for text, index in parts)) for name, parts in rows]
+
+        effects = {name: columns(rows) for name, rows in stored["effects"].items()}
+        return cls(columns(stored["coefficients"]), stored["offsets"], stored["groups"], effects)
+
+    @property
+    def variables(self) -> list[str]:
+        columns = [*self.coefficients, *(one for own in self.effects.values() for one in own)]
+        return list(dict.fromkeys(text for _, parts in columns for text, _ in parts))

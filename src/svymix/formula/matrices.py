@@ -1,0 +1,151 @@
+"""Turn a formula's terms into named columns of numbers, in the same way for new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from svymix.errors import InputError, warn
+from svymix.formula import layout
+from svymix.formula.bases import ARGUMENTS, Basis, learn_basis
+from svymix.formula.coding import Coding, finite, is_boolean, learn_levels, positions
+from svymix.formula.expressions import Variables, basis_arguments, basis_options, columns_in
+from svymix.formula.parsing import Factor, Formula
+from svymix.formula.syntax import read
+from svymix.formula.terms import MAX_COLUMNS, Term
+from svymix.survey.columns import column, refuse_rows
+
+MAX_CELLS = 250_000_000
+
+
+def _check_size(count: int, size: int) -> None:
+    if count > MAX_COLUMNS or count * size > MAX_CELLS:
+        raise InputError(
+            f"The formula needs {count:,} columns of {size:,} rows; the limits are "
+            f"{MAX_COLUMNS} columns and {MAX_CELLS:,} cells. Use fewer interactions, or "
+            "make a factor with many levels a group: (1|factor)."
+        )
+
+
+def _reference_names(text: str) -> list[str]:
+    """What ``reference`` may call a variable: as it was typed, or by what is inside factor()."""
+    nodes = [read(text)]
+    while nodes[-1].kind == "call" and nodes[-1].children:
+        nodes.append(nodes[-1].children[0])
+    return [name.casefold() for node in nodes for name in (node.text, node.text.strip("`"))]
+
+
+class Predictors:
+    """Some variables and offsets as numbers, on the given rows. An empty ``coding`` is learnt."""
+
+    def __init__(
+        self,
+        texts: Sequence[str],
+        offsets: Sequence[str],
+        variables: Variables,
+        reference: Mapping[str, object] | None = None,
+    ):
+        self.variables, self.coding, self.size = variables, variables.coding, len(variables.rows)
+        references = {name.casefold(): level for name, level in (reference or {}).items()}
+        self.values = {text: self._encode(text, references) for text in texts}
+        self._offset = np.zeros(self.size)
+        for text in offsets:
+            self._offset += finite(variables.evaluate(read(text)))
+            self.coding.levels.setdefault(text, None)
+        used = {name for t in texts if self.coding.levels[t] for name in _reference_names(t)}
+        if unused := [name for name in reference or {} if name.casefold() not in used]:
+            raise InputError(
+                f"reference names '{unused[0]}', which is not a categorical predictor of the "
+                f"formula. If it holds numeric codes, write factor({unused[0]}) there."
+            )
+
+    def _encode(self, text: str, references: Mapping[str, object]) -> np.ndarray:
+        """A number or a level's position for each row; or for a basis, columns x rows."""
+        if read(text).calls(*ARGUMENTS):
+            return self._basis(text)
+        values = self.variables.evaluate(read(text))
+        if text not in self.coding.levels:
+            chosen = (references[name] for name in _reference_names(text) if name in references)
+            self.coding.levels[text] = learn_levels(values, next(chosen, None))
+            self.coding.booleans += [text] if is_boolean(values) else []
+        if levels := self.coding.levels[text]:
+            found = positions(values, levels)
+            refuse_rows(found < 0, values, "is undefined", "Correct those rows.")
+            return found
+        found = finite(values)
+        if text in self.coding.booleans:  # a share between 0 and 1 gives a prediction at the mean
+            remedy = "It was fitted as a Boolean, so give True or False."
+            refuse_rows((found < 0) | (found > 1), values, "is not between 0 and 1", remedy)
+        return found
+
+    def _basis(self, text: str) -> np.ndarray:
+        call = read(text)
+        values = self.variables.evaluate(basis_arguments(call)["x"])
+        x = finite(values)
+        with np.errstate(all="ignore"):
+            if text not in self.coding.bases:
+                learnt = learn_basis(call.value, x, basis_options(call), text)
+                self.coding.bases[text], self.coding.levels[text] = asdict(learnt), None
+            basis = Basis(**self.coding.bases[text])
+            _check_size(basis.width, self.size)
+            columns = basis.columns(x, text)
+        overflow = ~np.isfinite(columns).all(axis=0)
+        refuse_rows(overflow, values, f"is out of range for {text}", "Rescale it.")
+        return columns
+
+    def _part(self, text: str, index: int | None) -> np.ndarray:
+        values = self.values[text]
+        if index is None:
+            return values
+        if text in self.coding.bases:
+            return values[index]
+        if text in self.coding.booleans:
+            return values if index else 1 - values
+        return values == index
+
+    def matrix(self, columns: Sequence[layout.Column]) -> tuple[list[str], np.ndarray]:
+        """Names, and a columns x rows matrix."""
+        _check_size(len(columns), self.size)
+        matrix = np.ones((len(columns), self.size))
+        for values, (_, parts) in zip(matrix, columns, strict=True):
+            for part in parts:
+                values *= self._part(*part)
+        return [name for name, _ in columns], matrix
+
+    def offset(self) -> np.ndarray:
+        return self._offset
+
+
+class Matrices(Predictors):
+    """The columns that a formula describes, on the given rows."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        data: pd.DataFrame,
+        rows: np.ndarray,
+        coding: Coding,
+        reference: Mapping[str, object] | None = None,
+    ):
+        variables = Variables(data, rows, coding)
+        for text in formula.removed if variables.fitting else ():
+            for name in columns_in(text):
+                column(data, name)  # misspelt, it would take nothing away
+        super().__init__(formula.variables, formula.offsets, variables, reference)
+        self.formula = formula
+
+    def columns(self, terms: Sequence[Term], intercept: str) -> tuple[list[str], np.ndarray]:
+        """The coefficients' names, and a columns x rows matrix."""
+        coded = layout.code(terms, self.coding)
+        layout.refuse_overlap(coded)
+        if self.variables.fitting and (message := layout.missing_margin(coded, self.coding)):
+            warn(message)
+        return self.matrix(layout.columns_of(coded, self.coding, intercept))
+
+
+def effect_columns(matrices: Matrices, factor: Factor) -> tuple[list[str], list[int], np.ndarray]:
+    """A factor's effects: their names, their blocks of correlated ones, and their columns."""
+    effects, blocks = layout.effects_of(factor, matrices.coding)
+    names, values = matrices.matrix(effects)
+    return names, blocks, values

@@ -1,0 +1,122 @@
+"""Split an lme4 formula into its response, fixed terms, offsets and group effects."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from svymix.errors import InputError
+from svymix.formula.syntax import Node, read, tokens
+from svymix.formula.terms import Term, expand, identity, is_bar
+
+Bar = tuple[tuple[Term, ...], bool]  # its terms, and whether they correlate with one another
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping factor and its effects."""
+
+    columns: tuple[str, ...]
+    bars: tuple[Bar, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]
+    factors: tuple[Factor, ...]
+    removed: tuple[str, ...] = ()  # the variables that follow a minus
+
+    @property
+    def variables(self) -> list[str]:
+        """Each variable or expression that a coefficient or a group effect multiplies."""
+        slopes = [term for factor in self.factors for terms, _ in factor.bars for term in terms]
+        return list(dict.fromkeys(text for term in (*self.terms, *slopes) for text in term))
+
+    @property
+    def predictors(self) -> list[str]:
+        """Every variable or expression on the right, apart from the grouping columns."""
+        return [*self.variables, *self.offsets]
+
+
+def _only_argument(call: Node) -> Node:
+    if call.keywords != ("",):
+        raise InputError(f"{call.text} must have one argument, as in {call.value}(x).")
+    return call.children[0]
+
+
+def _groupings(node: Node) -> list[tuple[str, ...]]:
+    """The columns of each factor on the right of a bar: a/b stands for a and a:b."""
+
+    def check(part: Node) -> None:
+        if part.kind == "brackets" and not is_bar(part) or part.joins(":", "/", "+", "*"):
+            for child in part.children:
+                check(child)
+        else:
+            name(part)
+
+    def name(part: Node) -> str:
+        named = _only_argument(part) if part.calls("factor", "as.factor") else part
+        if named.kind != "name":
+            raise InputError(
+                f"Cannot group by '{part.text}'. After | write a column, a:b for the combinations "
+                "of two, or a/b for b within a. Compute anything else as a new column."
+            )
+        return named.value
+
+    check(node)
+    return [tuple(name(read(text)) for text in term) for term in expand(node).terms if term]
+
+
+def _refuse_repeated_effects(factors: list[Factor]) -> None:
+    seen = set()
+    for factor in factors:
+        for term in (term for terms, _ in factor.bars for term in terms):
+            effect = frozenset(factor.columns), identity(term)
+            if effect in seen:
+                raise InputError(
+                    f"The effect {':'.join(term) or 1} is repeated for '{factor.name}'. Give it "
+                    "once. Each bar includes an intercept unless it starts with 0, as in "
+                    f"(1|{factor.name}) + (0 + x|{factor.name})."
+                )
+            seen.add(effect)
+
+
+def _sides(text: str) -> tuple[Node, ...]:
+    words = [token.text for token in tokens(text)]
+    if words.count("~") > 1:
+        raise InputError(f"'{text}' has more than one ~. Write it like 'y ~ x + (1|group)'.")
+    if "~" not in words[1:] or not (tree := read(text).bare).joins("~"):
+        raise InputError(f"'{text}' is not a formula. Write it like 'y ~ x + (1|group)'.")
+    return tree.children
+
+
+@lru_cache(maxsize=64)
+def parse(text: str) -> Formula:
+    """Split a formula into response, fixed terms, offsets and grouping factors."""
+    response, right = _sides(" ".join(text.splitlines()))
+    fixed = expand(right)
+    if frozenset([response.bare.key]) in map(identity, fixed.terms):
+        raise InputError(f"The response {response.text} is also a predictor. Remove it there.")
+    offsets, removed = [], list(fixed.removed)
+    bars: dict[tuple[str, ...], list[Bar]] = {}
+    for special in fixed.specials:
+        if special.calls("offset"):
+            offsets.append(_only_argument(special).text)
+            continue
+        bar = special.bare
+        effects = expand(bar.children[0])
+        if effects.specials or len(bar.children) > 2:
+            raise InputError(
+                f"Cannot read {special.text}. Write each group effect like (1 + x|group), with "
+                "offsets and other bars outside it."
+            )
+        removed += effects.removed
+        for columns in _groupings(bar.children[1]):
+            bars.setdefault(columns, []).append((effects.terms, bar.joins("|")))
+    factors = [Factor(columns, tuple(found)) for columns, found in bars.items()]
+    _refuse_repeated_effects(factors)
+    return Formula(response.text, fixed.terms, tuple(offsets), tuple(factors), tuple(removed))

@@ -1,0 +1,221 @@
+"""R's algebra of terms: what ``+ - : * / ^`` and ``%in%`` do in a formula."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+from svymix.errors import InputError
+from svymix.formula.syntax import Node, read
+
+MAX_COLUMNS = 500
+MAX_TERMS_ON_THE_WAY = 4 * MAX_COLUMNS  # leaves room for terms that are then taken away
+MAX_STEPS = 200_000  # terms handled in all, since repeats can be many while the result stays small
+
+Term = tuple[str, ...]  # the variables that are multiplied, as typed; () is the intercept
+
+
+def identity(term: Iterable[str]) -> frozenset[str]:
+    """What a term is, whatever the order and spelling of its variables."""
+    return frozenset(read(text).key for text in term)
+
+
+def too_many_columns(cause: str) -> InputError:
+    return InputError(
+        f"{cause} would pass the limit of {MAX_COLUMNS} columns. Use fewer terms: "
+        "(a + b + c)^2 has only the interactions of pairs."
+    )
+
+
+def is_bar(node: Node) -> bool:
+    return node.kind == "brackets" and node.children[0].joins("|", "||")
+
+
+def _is_only_bars(node: Node) -> bool:
+    is_sum = node.kind == "brackets" or node.joins("+")
+    return is_bar(node) or is_sum and all(map(_is_only_bars, node.children))
+
+
+def _is_special(node: Node) -> bool:
+    return is_bar(node) or node.calls("offset")
+
+
+@dataclass(frozen=True)
+class Expansion:
+    terms: tuple[Term, ...]  # the intercept, then main effects, then interactions by degree
+    specials: tuple[Node, ...]  # offsets and group effects
+    removed: tuple[str, ...]  # the variables that follow a minus
+
+
+class _Algebra:
+    """Expands a tree from left to right. As in R, the last 0 or 1 decides on the intercept."""
+
+    def __init__(self, powers_as_in_r: bool):
+        self.powers_as_in_r = powers_as_in_r
+        self.intercept = True
+        self.specials: dict[str, Node] = {}
+        self.removed: list[str] = []
+        self.steps = 0
+
+    def expand(self, tree: Node) -> Expansion:
+        terms = sorted(self.terms(tree, removing=False), key=len)
+        if self.intercept:
+            terms.insert(0, ())
+        if len(terms) > MAX_COLUMNS:
+            raise too_many_columns("The formula")
+        return Expansion(tuple(terms), tuple(self.specials.values()), tuple(self.removed))
+
+    def terms(self, node: Node, removing: bool) -> list[Term]:
+        if _is_special(node):
+            self.specials.setdefault(node.key, node)
+            return []
+        if node.kind in ("name", "call"):
+            return [(node.text,)]
+        if node.kind == "constant" and isinstance(node.value, float) and node.value in (0, 1):
+            self.intercept = bool(node.value) != removing
+            return []
+        if node.kind == "brackets":
+            return self.terms(node.children[0], removing)
+        if node.operators and set(node.operators) <= {"+", "-"}:
+            return self.sum(node, removing)
+        if node.joins(":", "*", "/", "%in%"):
+            return self.product(node, removing)
+        if node.joins("^"):
+            return self.power(node, removing)
+        if node.joins("|", "||"):
+            raise InputError("A group effect needs its own brackets. Write y ~ x + (1|group).")
+        raise InputError(
+            f"'{node.text}' is not a term. Put arithmetic and comparisons inside I(...), and a "
+            "name with spaces or symbols in `backticks`. The only numbers allowed are 0 and 1."
+        )
+
+    def sum(self, node: Node, removing: bool) -> list[Term]:
+        signs = node.operators if node.kind == "prefix" else ("+", *node.operators)
+        found: dict[frozenset[str], Term] = {}
+        for i, (sign, child) in enumerate(zip(signs, node.children, strict=True)):
+            if sign == "+":
+                for term in self.terms(child, removing):
+                    self.add(found, term)
+                continue
+            _refuse_specials(child, "cannot be taken away with -. Delete it from the formula.")
+            if i and all(map(_is_only_bars, node.children[:i])):
+                raise InputError(
+                    f"lme4 overlooks the minus in '{node.text}'. Put the group effects last, as "
+                    "in y ~ x - 1 + (1|group)."
+                )
+            for term in self.terms(child, not removing):
+                self.removed += term
+                if not found.pop(identity(term), None):
+                    _refuse_other_case(term, found.values())
+        return list(found.values())
+
+    def product(self, node: Node, removing: bool) -> list[Term]:
+        left = self.operand(node.children[0], node, removing)
+        for operator, child in zip(node.operators, node.children[1:], strict=True):
+            right = self.operand(child, node, removing)
+            if not left and operator in ("*", "/"):  # R would drop the right side without a word
+                raise _nothing_to_cross(node)
+            if operator == ":":
+                left = self.cross(left, right)
+            elif operator == "*":
+                left = self.distinct([*left, *right, *self.cross(left, right)])
+            elif operator == "/":
+                left = self.distinct([*left, *self.cross([_merged(*left)], right)])
+            else:
+                left = self.cross(left, [_merged(*right)])
+        return left
+
+    def power(self, node: Node, removing: bool) -> list[Term]:
+        base, degree = node.children[0], node.children[1].bare.value
+        if base.kind in ("name", "call"):
+            raise InputError("In a formula ^ crosses terms. For a power write I(x^2).")
+        if not isinstance(degree, float) or not degree.is_integer() or degree < 1:
+            raise InputError(f"'{node.text}' needs a whole number after ^, as in (a + b + c)^2.")
+        found = terms = self.operand(base, node, removing)
+        for _ in range(min(int(degree), len(terms) + 1) - 1):  # higher powers add nothing
+            if self.powers_as_in_r:
+                found = self.cross(terms, found)
+            else:
+                found = self.distinct([*found, *self.cross(found, terms)])
+        return found
+
+    def operand(self, node: Node, product: Node, removing: bool) -> list[Term]:
+        _refuse_specials(node, "cannot be in an interaction. Add it with +.")
+        terms = self.terms(node, removing)
+        if not terms and node.bare.kind != "infix":  # a number or a negation: arithmetic?
+            raise _nothing_to_cross(product)
+        return terms
+
+    def cross(self, left: list[Term], right: list[Term]) -> list[Term]:
+        return self.distinct(_merged(one, other) for one in left for other in right)
+
+    def distinct(self, terms: Iterable[Term]) -> list[Term]:
+        found: dict[frozenset[str], Term] = {}
+        for term in terms:
+            self.add(found, term)
+        return list(found.values())
+
+    def add(self, found: dict[frozenset[str], Term], term: Term) -> None:
+        found.setdefault(identity(term), term)
+        self.steps += 1
+        if max(len(found), len(term)) > MAX_TERMS_ON_THE_WAY or self.steps > MAX_STEPS:
+            raise too_many_columns("The formula")
+
+
+def _nothing_to_cross(product: Node) -> InputError:
+    return InputError(
+        f"One side of '{product.text}' holds no variable to cross. Put arithmetic inside I(...), "
+        "and take terms away at the end, as in a*b - a:b."
+    )
+
+
+def _merged(*terms: Term) -> Term:
+    """The product of terms, in which a variable counts once."""
+    variables: dict[str, str] = {}
+    for text in chain(*terms):
+        variables.setdefault(read(text).key, text)
+    return tuple(variables.values())
+
+
+def _refuse_specials(node: Node, complaint: str) -> None:
+    if _is_special(node):
+        raise InputError(f"{node.text} {complaint}")
+    for child in node.children if node.kind != "call" else ():
+        _refuse_specials(child, complaint)
+
+
+def _refuse_other_case(removed: Term, terms: Iterable[Term]) -> None:
+    """Columns are found whatever their letter case, so X may well stand for x."""
+    wanted = {key.casefold() for key in identity(removed)}
+    for term in terms:
+        if len(term) == len(removed) and {key.casefold() for key in identity(term)} == wanted:
+            raise InputError(
+                f"The formula takes away {':'.join(removed)} but has {':'.join(term)}. Use the "
+                "same letter case in both."
+            )
+
+
+def covered_margins(terms: Sequence[Term]) -> set[tuple[frozenset[str], str]]:
+    """Each term and variable for which the rest of the term is part of an earlier term."""
+    identities = [identity(term) for term in terms]
+    return {
+        (term, key)
+        for i, term in enumerate(identities)
+        for key in term
+        if any(map((term - {key}).issubset, identities[:i]))
+    }
+
+
+def expand(tree: Node) -> Expansion:
+    """The terms of a right-hand side, or of the left of a bar.
+
+    >>> expand(read("a*b - b:a + x %in% a")).terms
+    ((), ('a',), ('b',), ('x', 'a'))
+    """
+    expansion = _Algebra(powers_as_in_r=False).expand(tree)
+    if any(node.joins("^") for node in tree.walk()):
+        # A power lists the terms as typed before their products. R mixes the two, and its order
+        # is taken in the rare case that this changes how a factor is coded.
+        as_in_r = _Algebra(powers_as_in_r=True).expand(tree)
+        if covered_margins(as_in_r.terms) != covered_margins(expansion.terms):
+            return as_in_r
+    return expansion
