@@ -160,6 +160,20 @@ def test_the_table_reproduces_the_quadrature():
         assert tabulated_total(problem, 30 * thetas, 17) is None  # too wide for a polynomial
 
 
+def test_the_table_weights_each_groups_log_integral():
+    problem = problem_of("y ~ x + offset(c) + (1|g)", "poisson", groups=80)
+    rng = np.random.default_rng(3)
+    thetas, weights = rng.normal(0, 0.1, (500, 3)), np.append(0, rng.lognormal(size=79))
+    (block,) = Marginal(problem, 17).blocks
+    direct = block.log_integrals(thetas) @ weights
+    found = tabulated_total(problem, thetas, 17, integral_weights=weights)
+    np.testing.assert_allclose(found, direct, rtol=0, atol=2e-3)
+    np.testing.assert_array_equal(
+        tabulated_total(problem, thetas, 17, np.ones(80)), tabulated_total(problem, thetas, 17)
+    )
+    assert tabulated_total(problem, thetas, 17, 1e15 * weights) is None  # they magnify its error
+
+
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
 def test_pooling_rows_and_cutting_blocks_change_nothing(family):
     problem = problem_of("y ~ c + (1|g)", family, groups=500, rows=20, spread=0.3)

@@ -1,8 +1,10 @@
 """Coordinates in which the effects are nearly standard normal, whatever theta is.
 
-Without data this is u = sigma * z / sqrt(w), the non-centred form of a weighted normal. With
+Without data this is u = sigma * noise / sqrt(w), the non-centred form of a weighted normal. With
 much data it is the centred form. A quadratic approximation of the likelihood blends the two, so
 NUTS meets no funnel at either end. It affects speed only, never the target.
+
+See book/computation.md, "Coordinates for NUTS".
 """
 
 from dataclasses import dataclass
@@ -15,102 +17,146 @@ from scipy.sparse.linalg import cg
 
 from svymix.integration.elimination import NestedNormal, quadratic
 from svymix.model.arrays import Array
-from svymix.model.problem import Problem
+from svymix.model.problem import Level, Problem
+
+# Judgements about the rough fit. A closer fit takes longer, and can only make NUTS mix faster.
+_COEFFICIENT_PENALTY = 0.1  # a weak prior precision, which keeps separated outcomes finite
+_MAX_NEWTON_STEPS = 25
+_MAX_SOLVER_STEPS = 200  # of conjugate gradients, within one Newton step
+# Changes in any row's linear predictor, in the response's unit:
+_MAX_CHANGE = 2  # a longer step is cut to this, since exp(eta) soon leaves its quadratic
+_SMALL_CHANGE = 0.01  # a shorter step is the last
+
+
+def _effects_matrix(level: Level) -> sparse.csr_array:
+    """From a level's effects, flattened, to the linear predictor: (rows, effects * groups)."""
+    positions = (np.arange(len(level.rows.index)), level.rows.index)
+    return sparse.hstack([sparse.csr_array((z, positions)) for z in level.z])
+
+
+def _penalised_fit(problem: Problem, matrix: sparse.csr_array, penalty: np.ndarray) -> np.ndarray:
+    """Maximise the weighted log likelihood less ``penalty @ solution**2 / 2``, by Newton steps."""
+    family, solution = problem.family, np.zeros(len(penalty))
+    theta = np.zeros(len(problem.parameters.names))  # only its scale is read
+    for _ in range(_MAX_NEWTON_STEPS):
+        eta = problem.offset + matrix @ solution
+        curvature = problem.weights * problem.by_row(family.curvature, eta, theta)
+        slope = problem.weights * problem.by_row(family.slope, eta, theta)
+        information = matrix.T @ (matrix * curvature[:, None]) + sparse.diags_array(penalty)
+        score = matrix.T @ slope - penalty * solution
+        preconditioner = sparse.diags_array(1 / information.diagonal())
+        step, _ = cg(information, score, M=preconditioner, maxiter=_MAX_SOLVER_STEPS)
+        change = np.abs(matrix @ step).max() / problem.parameters.unit
+        solution += step / max(1, change / _MAX_CHANGE)
+        if change < _SMALL_CHANGE:
+            break
+    return solution
 
 
 @dataclass(frozen=True)
 class Coordinates:
+    """A rough fit, and the changes of variable that it guides."""
+
     problem: Problem
-    theta: np.ndarray  # a rough fit: its parameters, and each level's part in its predictor
-    parts: list[np.ndarray]
+    theta: np.ndarray  # the rough fit's parameters
+    contributions: list[np.ndarray]  # what each level adds to its linear predictor, (rows,)
 
     @classmethod
     def near_the_data(cls, problem: Problem) -> "Coordinates":
-        """Make the rough fit: ridge regression by Newton's method, with every SD held at 1."""
-        size, family = len(problem.y), problem.family
-        blocks, ridge = [sparse.csr_array(problem.x.T)], [np.full(len(problem.x), 0.1)]
-        for level in problem.levels:
-            cells = (np.arange(size), level.rows.index)
-            blocks.append(sparse.hstack([sparse.csr_array((z, cells)) for z in level.z]))
-            ridge.append(np.tile(level.weights, len(level.z)))
-        matrix, penalty = sparse.hstack(blocks, format="csr"), np.concatenate(ridge)
-        theta, solution = np.zeros(len(problem.parameters.names)), np.zeros(len(penalty))
-        for _ in range(25):
-            eta = problem.offset + matrix @ solution
-            curvature = problem.weights * problem.by_row(family.curvature, eta, theta)
-            slope = problem.weights * problem.by_row(family.slope, eta, theta)
-            information = matrix.T @ (matrix * curvature[:, None]) + sparse.diags_array(penalty)
-            scaling = sparse.diags_array(1 / information.diagonal())
-            step = cg(information, matrix.T @ slope - penalty * solution, M=scaling, maxiter=200)[0]
-            change = np.abs(matrix @ step).max() / problem.parameters.unit
-            solution += step / max(1, change / 2)
-            if change < 0.01:
-                break
-        theta[: len(problem.x)], *effects = np.split(
-            solution, np.cumsum([len(one) for one in ridge[:-1]])
-        )
-        return cls(
-            problem, theta, [block @ u for block, u in zip(blocks[1:], effects, strict=True)]
-        )
+        """Make the rough fit: coefficients and effects together, with every SD held at 1."""
+        matrices = [_effects_matrix(level) for level in problem.levels]
+        matrix = sparse.hstack([sparse.csr_array(problem.x.T), *matrices], format="csr")
+        penalties = [np.full(len(problem.x), _COEFFICIENT_PENALTY)]
+        penalties += [np.tile(level.weights, len(level.z)) for level in problem.levels]
+        solution = _penalised_fit(problem, matrix, np.concatenate(penalties))
+
+        level_starts = np.cumsum([len(penalty) for penalty in penalties[:-1]])
+        coefficients, *effects = np.split(solution, level_starts)
+        theta = np.zeros(len(problem.parameters.names))
+        theta[: len(coefficients)] = coefficients
+        return cls(problem, theta, [z @ u for z, u in zip(matrices, effects, strict=True)])
+
+    @property
+    def rough_eta(self) -> np.ndarray:
+        """The rough fit's linear predictor, (rows,)."""
+        return self.problem.fixed(self.theta) + sum(self.contributions)
 
     @property
     def variances(self) -> np.ndarray:
         """A guess at theta's posterior variances. It spares the warm-up its longest paths."""
         problem = self.problem
         rows, groups = len(problem.y), [level.rows.count for level in problem.levels]
-        counts = np.full(len(self.theta), 2.0 * rows)
+        information = np.full(len(self.theta), 2.0 * rows)  # that of a normal's log SD
         # A coefficient is learnt from the rows or from the groups, so take the middle.
-        counts[: len(problem.x)] = np.sqrt(rows * min(groups, default=rows))
+        information[: len(problem.x)] = np.sqrt(rows * min(groups, default=rows))
         for level in problem.levels:
-            counts[level.covariance.positions] = level.rows.count
-        return 1 / counts
+            information[level.covariance.positions] = level.rows.count
+        return 1 / information
 
-    def shrunk(self, theta: Array, prior_sds: Array) -> tuple[Array, Array]:
-        """The same blend for coefficients whose prior SDs are unknown, as in the paper's prior:
-        theta, and the log Jacobian."""
-        parameters, count = self.problem.parameters, len(self.problem.x)
-        variances = parameters.transform**2 @ self.variances[:count]
-        share, rough = prior_sds**2 / (prior_sds**2 + variances), parameters.beta(self.theta)
-        beta = share * rough + jnp.sqrt(share) * (parameters.beta(theta) - rough)
-        coefficients = np.linalg.inv(parameters.transform) @ (beta - parameters.origin)
-        return theta.at[:count].set(coefficients), jnp.log(share).sum() / 2
+    def effects(self, theta: Array, noise: list[Array]) -> tuple[list[Array], Array]:
+        """Each level's effects by ``eq-computation-coordinates``, and the log Jacobian.
+
+        A level's noise and effects are (effects, groups). Crossed factors take their turns: each
+        sees the earlier ones' new effects, and the later ones' rough effects.
+        """
+        problem, thetas, rough_eta = self.problem, theta[None], self.rough_eta
+        curvature = problem.weights * problem.by_row(problem.family.curvature, rough_eta, thetas)
+        slope = problem.weights * problem.by_row(problem.family.slope, rough_eta, thetas)
+        # What the effects must add to reach the rough fit's predictor: (1, rows).
+        gap = problem.fixed(self.theta) - problem.fixed(thetas)
+        effects: list[Array] = []
+        log_jacobian = 0.0
+        for chain in problem.chains:
+            in_chain = slice(len(effects), len(effects) + len(chain))
+            gap += sum(self.contributions[in_chain])
+            # The sums of ``eq-computation-expansion``.
+            information, score = quadratic(chain, jnp.asarray(curvature), slope + curvature * gap)
+            normal = NestedNormal.of(chain, thetas, information, score)
+            by_level = normal.effects([level_noise[:, None] for level_noise in noise[in_chain]])
+            gap -= sum(level.contribution(u) for level, u in zip(chain, by_level, strict=True))
+            effects += [u[:, 0] for u in by_level]
+            log_jacobian += normal.log_jacobian()
+        return effects, log_jacobian
 
     @cached_property
     def ridges(self) -> dict[int, np.ndarray]:
-        """Crossed factors can trade a common shift, which the data do not see. For the head of
-        each chain but the last, the direction of its noise that makes such a shift."""
-        problem, rough = self.problem, self.problem.fixed(self.theta) + sum(self.parts)
-        curvature = problem.weights * problem.by_row(problem.family.curvature, rough, self.theta)
-        heads = [i for i, level in enumerate(problem.levels) if level.parents is None]
-        shares = {i: np.bincount(problem.levels[i].rows.index, curvature) for i in heads[:-1]}
-        return {i: np.sqrt(share / share.sum()) for i, share in shares.items()}
+        """Crossed factors can trade a common shift, which the data do not see.
+
+        For the outermost level of each chain but the last, this is the unit vector in its noise,
+        (groups,), that makes about such a shift: d of ``eq-computation-ridge``.
+        """
+        problem, family = self.problem, self.problem.family
+        curvature = problem.weights * problem.by_row(family.curvature, self.rough_eta, self.theta)
+        outermost = [i for i, level in enumerate(problem.levels) if level.parents is None]
+        directions = {}
+        for i in outermost[:-1]:
+            information = np.bincount(problem.levels[i].rows.index, curvature)
+            directions[i] = np.sqrt(information / information.sum())
+        return directions
 
     def along_ridges(self, noise: list[Array], shifts: Array) -> tuple[list[Array], Array]:
-        """Give each ridge a coordinate of its own, so that NUTS can learn its length. The part of
-        the noise that it replaces is left as a standard normal, whose log density is returned."""
+        """Give each ridge a coordinate of its own, so that NUTS can learn its length:
+        ``eq-computation-ridge``.
+
+        The part of the noise that a shift replaces is left as a standard normal, whose log density
+        is returned with the new noise.
+        """
         noise, log_density = list(noise), 0.0
         for (i, direction), shift in zip(self.ridges.items(), shifts, strict=True):
-            replaced = noise[i][0] @ direction
+            replaced = noise[i][0] @ direction  # in the level's first effect
             noise[i] = noise[i].at[0].add((shift - replaced) * direction)
             log_density -= replaced**2 / 2
         return noise, log_density
 
-    def effects(self, theta: Array, noise: list[Array]) -> tuple[list[Array], Array]:
-        """Each level's effects, and the log Jacobian. Crossed factors take their turns."""
-        problem, thetas = self.problem, theta[None]
-        rough = problem.fixed(self.theta) + sum(self.parts)
-        curvature = problem.weights * problem.by_row(problem.family.curvature, rough, thetas)
-        slope = problem.weights * problem.by_row(problem.family.slope, rough, thetas)
-        gap = problem.fixed(self.theta) - problem.fixed(thetas)  # what the effects must make up
-        effects: list[Array] = []
-        log_jacobian = 0.0
-        for chain in problem.chains:
-            own = slice(len(effects), len(effects) + len(chain))
-            gap += sum(self.parts[own])
-            information, pull = quadratic(chain, jnp.asarray(curvature), slope + curvature * gap)
-            normal = NestedNormal.of(chain, thetas, information, pull)
-            found = normal.effects([z[:, None] for z in noise[own]])
-            gap -= sum(level.contribution(u) for level, u in zip(chain, found, strict=True))
-            effects += [u[:, 0] for u in found]
-            log_jacobian += normal.log_jacobian()
-        return effects, log_jacobian
+    def shrunk(self, theta: Array, prior_sds: Array) -> tuple[Array, Array]:
+        """Theta by ``eq-computation-shrinkage``, and the log Jacobian.
+
+        Under the paper's prior the coefficients' SDs are unknown, so they need the same blend.
+        """
+        parameters, count = self.problem.parameters, len(self.problem.x)
+        variances = parameters.transform**2 @ self.variances[:count]  # in the user's units
+        reliability = prior_sds**2 / (prior_sds**2 + variances)
+        rough = parameters.beta(self.theta)
+        beta = reliability * rough + jnp.sqrt(reliability) * (parameters.beta(theta) - rough)
+        standardised = np.linalg.inv(parameters.transform) @ (beta - parameters.origin)
+        return theta.at[:count].set(standardised), jnp.log(reliability).sum() / 2

@@ -1,9 +1,14 @@
-"""The NUTS engine: sample effects and parameters together, as the paper does."""
+"""The NUTS engine: sample effects and parameters together, as the paper does.
+
+See book/computation.md, "Coordinates for NUTS".
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
+from math import ceil
+from threading import Event
 from typing import Any
 
 import jax
@@ -11,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from arviz_stats.base import array_stats
 from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import potential_energy
 
 from svymix.inference.coordinates import Coordinates
@@ -21,11 +27,209 @@ from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 from svymix.progress import progress_bar, thread_count
 
-CHAINS = 4
-_WARMUP = 400
+CHAINS = 4  # R-hat needs several, and each one costs a warm-up
 _BATCH = 25  # iterations between updates of the progress bar
+_WARMUP = 400  # whole batches; short, since the coordinates leave little to adapt
+_JITTER = 0.3  # of the starts: far enough apart for R-hat, and still near the rough fit
+# A higher target makes shorter steps, which diverge less and take longer.
+_TARGET_ACCEPTANCE = 0.9
+_PAPER_TARGET_ACCEPTANCE = 0.98  # under the paper's prior, a coefficient near 0 needs short steps
+_HUGE = 1e30  # stands for infinity, and fits in single precision
 
-State = dict[str, Array]
+Position = dict[str, Array]  # a value for each of the sampler's sites
+
+
+def sample_joint(
+    problem: Problem, prior: Prior, draws: int, seed: np.random.SeedSequence, progress: bool
+) -> Posterior:
+    """NUTS on the NumPyro model, in the coordinates of ``eq-computation-coordinates``."""
+    coordinates = Coordinates.near_the_data(problem)
+    sites = _effect_sites(problem)
+
+    def to_model(position: Position) -> tuple[Array, list[Array], Array]:
+        """Theta, the effects, and what the change of coordinates adds to the log density."""
+        theta, theta_log_jacobian = position["theta"], 0.0
+        if prior.paper:
+            theta, theta_log_jacobian = coordinates.shrunk(theta, jnp.exp(position["D"]))
+        noise = [position[site] for site in sites]
+        noise, replaced_log_density = coordinates.along_ridges(noise, position.get("shifts", []))
+        effects, effects_log_jacobian = coordinates.effects(theta, noise)
+        return theta, effects, theta_log_jacobian + replaced_log_density + effects_log_jacobian
+
+    def potential(position: Position) -> Array:
+        """Minus the log density, with the term of ``eq-computation-jacobian``."""
+        theta, effects, correction = to_model(position)
+        values = {site: u.T for site, u in zip(sites, effects, strict=True)} | {"theta": theta}
+        return potential_energy(mixed_model, (problem, prior), {}, position | values) - correction
+
+    start = _joint_start(coordinates, prior)
+    acceptance = _PAPER_TARGET_ACCEPTANCE if prior.paper else _TARGET_ACCEPTANCE
+    with double_precision():
+        kernel = _kernel(potential, start, coordinates.variances, acceptance)
+        positions, divergences = _sample(kernel, start, draws, seed, progress)
+        chains_joined = jax.tree.map(lambda site: site.reshape(-1, *site.shape[2:]), positions)
+        thetas, effects, _ = jax.device_get(jax.lax.map(to_model, chains_joined))
+    effects = [np.moveaxis(u, 0, 1) for u in effects]  # (effects, draws, groups)
+    posterior = _posterior(thetas.reshape(positions["theta"].shape), divergences)
+    return replace(posterior, effects=lambda picks: [u[:, picks] for u in effects])
+
+
+def _effect_sites(problem: Problem) -> list[str]:
+    """The model's name for each level's effects. The sampler keeps their noise under it."""
+    return [f"u[{level.covariance.factor}]" for level in problem.levels]
+
+
+def _joint_start(coordinates: Coordinates, prior: Prior) -> Position:
+    """The rough fit's theta, with every other coordinate at 0."""
+    problem = coordinates.problem
+    start = {"theta": coordinates.theta}
+    for site, level in zip(_effect_sites(problem), problem.levels, strict=True):
+        start[site] = np.zeros((len(level.z), level.rows.count))
+    if coordinates.ridges:
+        start["shifts"] = np.zeros(len(coordinates.ridges))
+    if prior.paper:  # the coefficients' log prior SDs, and their unconstrained correlations
+        count = len(problem.x)
+        start["D"] = np.zeros(count)
+        if count > 1:
+            start["R"] = np.zeros(count * (count - 1) // 2)
+    return start
+
+
+def sample_density(
+    value_and_score: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    centre: np.ndarray,
+    axes: np.ndarray,
+    draws: int,
+    seed: np.random.SeedSequence,
+    progress: bool,
+) -> Posterior:
+    """NUTS on a log density that NumPy computes, in z such that theta = centre + z @ axes.
+
+    About the density's peak, single precision is enough.
+    """
+    log_density = _jax_log_density(value_and_score, centre, axes)
+
+    def potential(position: Position) -> Array:
+        return -log_density(position["theta"])
+
+    start = {"theta": np.zeros(len(centre), dtype=np.float32)}
+    with double_precision(False):
+        kernel = _kernel(potential, start, np.ones(len(centre)), _TARGET_ACCEPTANCE)
+        positions, divergences = _sample(kernel, start, draws, seed, progress)
+    return _posterior(centre + positions["theta"] @ axes, divergences)
+
+
+def _jax_log_density(
+    value_and_score: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    centre: np.ndarray,
+    axes: np.ndarray,
+) -> Callable[[Array], Array]:
+    """The log density as a function of z that JAX can differentiate, by calling back to NumPy."""
+    result_type = jax.ShapeDtypeStruct((len(centre) + 1,), np.float32)
+
+    def in_numpy(z: Array) -> np.ndarray:
+        """The value, followed by the gradient in z."""
+        value, score = value_and_score(centre + np.asarray(z) @ axes)
+        result = np.nan_to_num(np.append(value, axes @ score), nan=-_HUGE)
+        return result.clip(-_HUGE, _HUGE).astype(np.float32)
+
+    @jax.custom_jvp
+    def log_density(z: Array) -> Array:
+        return with_derivative((z,), (jnp.zeros_like(z),))[0]
+
+    @log_density.defjvp
+    def with_derivative(points: tuple[Array], directions: tuple[Array]) -> tuple[Array, Array]:
+        result = jax.pure_callback(in_numpy, result_type, *points)
+        return result[0], result[1:] @ directions[0]
+
+    return log_density
+
+
+def _kernel(
+    potential: Callable[[Position], Array],
+    start: Position,
+    variances: np.ndarray,
+    acceptance: float,
+) -> NUTS:
+    """NUTS that learns the correlations of theta and the ridges' shifts, from a first guess at
+    theta's ``variances``. The effects' noise is nearly independent, and learns only its scales."""
+    dense_sites = tuple(name for name in ("shifts", "theta") if name in start)
+    shift_variances = np.ones(len(start.get("shifts", [])))
+    covariance = np.diag(np.append(shift_variances, variances))
+    return NUTS(
+        potential_fn=potential,
+        dense_mass=[dense_sites],
+        inverse_mass_matrix={dense_sites: jnp.asarray(covariance)},
+        target_accept_prob=acceptance,
+    )
+
+
+def _sample(
+    kernel: NUTS, start: Position, draws: int, seed: np.random.SeedSequence, progress: bool
+) -> tuple[Position, int]:
+    """Each site's draws, (chains, draws per chain, ...), and the number of divergences."""
+    states = _initial_states(kernel, start, np.random.default_rng(seed))
+    run_batch = _compile_batch(kernel, states[0])
+    chains = _run_chains(run_batch, states, ceil(draws / CHAINS), progress)
+    positions, diverged = jax.tree.map(lambda *by_chain: np.stack(by_chain), *chains)
+    return positions, int(diverged.sum())
+
+
+def _initial_states(kernel: NUTS, start: Position, rng: np.random.Generator) -> list[HMCState]:
+    """A state for each chain, scattered about the start."""
+    initialise = _jit(lambda key, position: kernel.init(key, _WARMUP, position, (), {}))
+    states = []
+    for chain_seed in rng.integers(2**31, size=CHAINS):
+        position = {
+            name: (value + rng.uniform(-_JITTER, _JITTER, value.shape)).astype(value.dtype)
+            for name, value in start.items()
+        }
+        states.append(initialise(jax.random.PRNGKey(chain_seed), position))
+    return states
+
+
+def _compile_batch(kernel: NUTS, example: HMCState) -> Callable[[HMCState], Any]:
+    """A function from a state to the state a batch later, with each iteration's position and
+    whether it diverged. It is compiled here, once for all the chains."""
+
+    def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[Position, Array]]:
+        state = kernel.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    return _jit(lambda state: jax.lax.scan(iterate, state, length=_BATCH)).lower(example).compile()
+
+
+def _run_chains(
+    run_batch: Callable[[HMCState], Any], states: list[HMCState], length: int, progress: bool
+) -> list[Any]:
+    """Run the chains on threads. For each, the ``length`` iterations that follow the warm-up."""
+    batches = ceil((_WARMUP + length) / _BATCH)
+    x64, stop = jax.config.values["jax_enable_x64"], Event()
+
+    def run_chain(state: HMCState) -> Any:
+        kept = []
+        with double_precision(x64):  # the setting belongs to a thread
+            for i in range(batches):
+                if stop.is_set():
+                    return None
+                state, iterations = jax.block_until_ready(run_batch(state))
+                if i >= _WARMUP // _BATCH:
+                    kept.append(jax.device_get(iterations))
+                bar.update(_BATCH)
+        return jax.tree.map(lambda *by_batch: np.concatenate(by_batch)[:length], *kept)
+
+    with (
+        progress_bar(CHAINS * batches * _BATCH, "NUTS", progress) as bar,
+        ThreadPoolExecutor(thread_count()) as pool,
+    ):
+        try:
+            return list(pool.map(run_chain, states))
+        finally:
+            stop.set()  # so that Ctrl-C does not wait for the chains
+
+
+def _jit(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, compiler_options=_quick_compiling())
 
 
 @cache
@@ -39,167 +243,12 @@ def _quick_compiling() -> dict[str, bool]:
     return options
 
 
-def _run(
-    potential: Callable[[State], Array],
-    start: State,
-    variances: np.ndarray,
-    draws: int,
-    seed: np.random.SeedSequence,
-    progress: bool,
-    target: float = 0.9,
-) -> tuple[State, int]:
-    """Each site's draws, chains first, and the number of divergences. It compiles once."""
-    rng, length = np.random.default_rng(seed), -(-draws // CHAINS)
-    dense = tuple(name for name in ("shifts", "theta") if name in start)
-    guess = np.diag(np.append(np.ones(len(start.get("shifts", []))), variances))
-    kernel = NUTS(
-        potential_fn=potential,
-        dense_mass=[dense],
-        inverse_mass_matrix={dense: jnp.asarray(guess)},
-        target_accept_prob=target,
-    )
-    jit = partial(jax.jit, compiler_options=_quick_compiling())
-
-    @jit
-    def begin(key: Array, position: State) -> Any:
-        return kernel.init(key, _WARMUP, position, (), {})
-
-    def advance(state: Any, _: None) -> tuple[Any, Any]:
-        state = kernel.sample(state, (), {})
-        return state, (state.z, state.diverging)
-
-    states = []
-    for key in rng.integers(2**31, size=CHAINS):
-        position = {
-            name: (one + rng.uniform(-0.3, 0.3, one.shape)).astype(one.dtype)
-            for name, one in start.items()
-        }
-        states.append(begin(jax.random.PRNGKey(key), position))
-    batch = (
-        jit(lambda state: jax.lax.scan(advance, state, length=_BATCH)).lower(states[0]).compile()
-    )
-    batches, x64, stopped = (
-        -(-(_WARMUP + length) // _BATCH),
-        jax.config.values["jax_enable_x64"],
-        False,
-    )
-
-    def chain(state: Any) -> Any:
-        kept = []
-        with double_precision(x64):  # the setting belongs to a thread
-            for i in range(batches):
-                if stopped:
-                    return None
-                state, result = jax.block_until_ready(batch(state))
-                kept += [jax.device_get(result)] if i >= _WARMUP // _BATCH else []
-                bar.update(_BATCH)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *kept)
-
-    with (
-        progress_bar(CHAINS * batches * _BATCH, "NUTS", progress) as bar,
-        ThreadPoolExecutor(thread_count()) as pool,
-    ):
-        try:
-            chains = list(pool.map(chain, states))
-        finally:
-            stopped = True  # so that Ctrl-C does not wait for the chains
-    sites, diverged = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-    return sites, int(diverged.sum())
-
-
 def _posterior(thetas: np.ndarray, divergences: int) -> Posterior:
-    """From chains x draws x parameters."""
+    """Equally weighted draws and their diagnostics, from (chains, draws, parameters)."""
     with np.errstate(all="ignore"):
         ess = array_stats.ess(thetas, chain_axis=0, draw_axis=1)
         r_hat = array_stats.rhat(thetas, chain_axis=0, draw_axis=1)
     diagnostics = Diagnostics("nuts", float(ess.min()), float(r_hat.max()), divergences)
-    flat = thetas.reshape(-1, thetas.shape[-1])
-    return Posterior(
-        flat, np.full(len(flat), 1 / len(flat)), ess, diagnostics, CHAINS, lambda _: []
-    )
-
-
-def sample_joint(
-    problem: Problem, prior: Prior, draws: int, seed: np.random.SeedSequence, progress: bool
-) -> Posterior:
-    coordinates = Coordinates.near_the_data(problem)
-    sites = [f"u[{level.covariance.factor}]" for level in problem.levels]
-    start = {"theta": coordinates.theta}
-    for site, level in zip(sites, problem.levels, strict=True):
-        start[site] = np.zeros((len(level.z), level.rows.count))
-    if coordinates.ridges:
-        start["shifts"] = np.zeros(len(coordinates.ridges))
-    if prior.paper:
-        count = len(problem.x)
-        start |= {"D": np.zeros(count)} | (
-            {"R": np.zeros(count * (count - 1) // 2)} if count > 1 else {}
-        )
-
-    def to_model(state: State) -> tuple[Array, list[Array], Array]:
-        """Theta, the effects, and what the change of coordinates adds to the log density."""
-        theta, shrinking = state["theta"], 0.0
-        if prior.paper:
-            theta, shrinking = coordinates.shrunk(theta, jnp.exp(state["D"]))
-        noise = [state[site] for site in sites]
-        noise, spare = coordinates.along_ridges(noise, state.get("shifts", []))
-        effects, log_jacobian = coordinates.effects(theta, noise)
-        return theta, effects, shrinking + spare + log_jacobian
-
-    def potential(state: State) -> Array:
-        theta, effects, added = to_model(state)
-        values = {site: u.T for site, u in zip(sites, effects, strict=True)} | {"theta": theta}
-        return potential_energy(mixed_model, (problem, prior), {}, state | values) - added
-
-    with double_precision():
-        # Under the paper's prior, a coefficient near 0 needs short steps.
-        target = 0.98 if prior.paper else 0.9
-        states, divergences = _run(
-            potential, start, coordinates.variances, draws, seed, progress, target
-        )
-        flat = jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), states)
-        thetas, effects, _ = jax.device_get(jax.lax.map(to_model, flat))
-    effects = [np.moveaxis(u, 0, 1) for u in effects]
-    posterior = _posterior(thetas.reshape(states["theta"].shape), divergences)
-    return replace(posterior, effects=lambda picks: [u[:, picks] for u in effects])
-
-
-def sample_density(
-    value_and_score: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    centre: np.ndarray,
-    axes: np.ndarray,
-    draws: int,
-    seed: np.random.SeedSequence,
-    progress: bool,
-) -> Posterior:
-    """NUTS on a density that NumPy computes. About its peak, single precision is enough."""
-
-    def outside(z: Array) -> np.ndarray:
-        value, score = value_and_score(centre + np.asarray(z) @ axes)
-        return (
-            np.nan_to_num(np.append(value, axes @ score), nan=-1e30)
-            .clip(-1e30, 1e30)
-            .astype(np.float32)
-        )
-
-    @jax.custom_jvp
-    def log_density(z: Array) -> Array:
-        return along((z,), (jnp.zeros_like(z),))[0]
-
-    @log_density.defjvp
-    def along(points: tuple[Array], directions: tuple[Array]) -> tuple[Array, Array]:
-        both = jax.pure_callback(
-            outside, jax.ShapeDtypeStruct((len(centre) + 1,), np.float32), *points
-        )
-        return both[0], both[1:] @ directions[0]
-
-    with double_precision(False):
-        start = {"theta": np.zeros(len(centre), dtype=np.float32)}
-        states, divergences = _run(
-            lambda state: -log_density(state["theta"]),
-            start,
-            np.ones(len(centre)),
-            draws,
-            seed,
-            progress,
-        )
-    return _posterior(centre + states["theta"] @ axes, divergences)
+    draws = thetas.reshape(-1, thetas.shape[-1])
+    weights = np.full(len(draws), 1 / len(draws))
+    return Posterior(draws, weights, ess, diagnostics, CHAINS, lambda _: [])

@@ -1,8 +1,13 @@
 """Integrate out group effects whose log density is quadratic, one effect at a time.
 
-Write that log density as ``pull'u - u'(information)u / 2``. Completing the square in the last
+Write that log density as ``score'u - u'(information)u / 2``. Completing the square in the last
 effect integrates it out, and leaves the same form in the others. Done from the innermost groups
 outwards, this is exact for nested Gaussian models and a good guide for all the rest.
+
+A ``score`` here is the gradient in the effects at u = 0, of shape (effects, thetas, groups). An
+``information`` is (effects, effects, thetas, groups).
+
+See book/computation.md, "Gaussian responses and nested levels".
 """
 
 from collections.abc import Sequence
@@ -18,41 +23,59 @@ from svymix.model.problem import Level
 class Step(NamedTuple):
     """Given the earlier effects e, this one is N(mean - slopes'e, 1 / precision)."""
 
-    precision: Array
-    mean: Array
-    slopes: Array
+    precision: Array  # (thetas, groups)
+    mean: Array  # (thetas, groups)
+    slopes: Array  # (earlier effects, thetas, groups)
+
+
+def quadratic(chain: Sequence[Level], curvature: Array, slope: Array) -> tuple[Array, Array]:
+    """Each innermost group's information and score, as in ``eq-computation-sums``.
+
+    ``curvature`` and ``slope`` are the rows' weighted ones, (thetas, rows). The effects are those
+    of every level in the chain, outermost first. Their own density is not yet included.
+    """
+    z = np.vstack([level.z for level in chain])[:, None]  # (effects, 1, rows)
+    rows = chain[-1].rows
+    return rows.total(z[:, None] * z * curvature), rows.total(z * slope)
 
 
 def eliminate(
-    information: Array, pull: Array, count: int
+    information: Array, score: Array, count: int
 ) -> tuple[list[Step], Array, Array, Array]:
-    """Integrate out the last ``count`` effects: their steps, the log integral, and what is left."""
-    xp = namespace(information, pull)
+    """Integrate out the last ``count`` effects: ``eq-computation-square`` gives each one's factor
+    in the integral, and ``eq-computation-eliminate`` what it leaves.
+
+    Returns their steps in order, the log integral, and the other effects' information and score.
+    """
+    xp = namespace(information, score)
     steps: list[Step] = []
     log_integral = 0.0
     for _ in range(count):
         pivot = information[-1, -1]
-        step = Step(pivot, pull[-1] / pivot, information[:-1, -1] / pivot)
-        log_integral += 0.5 * (step.mean * pull[-1] - xp.log(pivot / (2 * np.pi)))
-        pull = pull[:-1] - step.slopes * pull[-1]
+        step = Step(precision=pivot, mean=score[-1] / pivot, slopes=information[:-1, -1] / pivot)
+        log_integral += 0.5 * (step.mean * score[-1] - xp.log(pivot / (2 * np.pi)))
+        score = score[:-1] - step.slopes * score[-1]
         information = information[:-1, :-1] - step.slopes[:, None] * information[-1, :-1]
         steps.insert(0, step)
-    return steps, log_integral, information, pull
+    return steps, log_integral, information, score
 
 
 def substitute(steps: Sequence[Step], noise: Array, earlier: Sequence[Array] = ()) -> list[Array]:
-    """Turn standard normal noise into effects, after the ``earlier`` ones."""
+    """Turn standard normal noise into effects, by ``eq-computation-substitute``.
+
+    ``noise`` has an entry for each step. The result begins with the ``earlier`` effects.
+    """
     effects = list(earlier)
-    for step, z in zip(steps, noise, strict=True):
+    for step, deviate in zip(steps, noise, strict=True):
+        xp = namespace(step.precision)
         shift = sum(slope * effect for slope, effect in zip(step.slopes, effects, strict=True))
-        effects.append(step.mean - shift + z / namespace(step.precision).sqrt(step.precision))
+        effects.append(step.mean - shift + deviate / xp.sqrt(step.precision))
     return effects
 
 
-def quadratic(chain: Sequence[Level], curvature: Array, pull: Array) -> tuple[Array, Array]:
-    """Each innermost group's information and pull, from its rows' weighted ones."""
-    z, rows = np.vstack([level.z for level in chain])[:, None], chain[-1].rows
-    return rows.total(z[:, None] * z * curvature), rows.total(z * pull)
+def normal_mean(steps: Sequence[Step]) -> np.ndarray:
+    """The effects at zero noise, which solve ``information @ u = score``."""
+    return np.stack(substitute(steps, np.zeros(len(steps))))
 
 
 @dataclass(frozen=True)
@@ -60,39 +83,49 @@ class NestedNormal:
     """The normal distribution of nested effects, and each outer group's log integral."""
 
     chain: Sequence[Level]
-    steps: list[list[Step]]
-    log_integrals: Array
+    steps: list[list[Step]]  # for each level, outermost first
+    log_integrals: Array  # (thetas, outermost groups)
 
     @classmethod
     def of(
-        cls, chain: Sequence[Level], thetas: Array, information: Array, pull: Array
+        cls, chain: Sequence[Level], thetas: Array, information: Array, score: Array
     ) -> "NestedNormal":
-        """Combine a quadratic likelihood with the effects' weighted normal densities."""
-        xp, total = namespace(thetas), 0.0
+        """Combine a ``quadratic`` likelihood with the effects' weighted normal densities, and
+        apply ``eq-computation-eliminate`` from the innermost level outwards."""
+        xp = namespace(thetas)
         steps: list[list[Step]] = []
+        log_integrals = 0.0
         for level in reversed(chain):
+            # This level's effects come last, so its precision fills the lower right corner.
             precision, constant = level.covariance.normal(thetas)
-            before = (len(pull) - len(level.z), 0)
-            precision = xp.pad(precision, [before, before, (0, 0), (0, 0)])
+            padding = (len(score) - len(level.z), 0)
+            precision = xp.pad(precision, [padding, padding, (0, 0), (0, 0)])
             information = information + precision * level.weights
-            own, log_integral, information, pull = eliminate(information, pull, len(level.z))
-            steps.insert(0, own)
-            total = total + log_integral + constant * level.weights
-            if level.parents:
-                information, pull, total = map(level.parents.total, (information, pull, total))
-        return cls(chain, steps, total)
+
+            level_steps, log_integral, information, score = eliminate(
+                information, score, len(level.z)
+            )
+            steps.insert(0, level_steps)
+            log_integrals = log_integrals + log_integral + constant * level.weights
+
+            if level.parents:  # given its effects, a parent's groups are independent
+                information = level.parents.total(information)
+                score = level.parents.total(score)
+                log_integrals = level.parents.total(log_integrals)
+        return cls(chain, steps, log_integrals)
 
     def effects(self, noise: Sequence[Array]) -> list[Array]:
-        """Each level's effects, from standard normal noise of the same shapes."""
-        path: list[Array] = []
-        result = []
-        for level, steps, z in zip(self.chain, self.steps, noise, strict=True):
-            above = [level.parents.spread(effect) for effect in path] if level.parents else []
-            path = substitute(steps, z, above)
-            result.append(namespace(path[-1]).stack(path[len(above) :]))
-        return result
+        """Each level's effects, (effects, ..., thetas, groups), from standard normal noise of the
+        same shapes. This is ``eq-computation-substitute``, from the outermost level inwards."""
+        lineage: list[Array] = []  # a group's effects, after those of all the groups around it
+        by_level = []
+        for level, steps, level_noise in zip(self.chain, self.steps, noise, strict=True):
+            inherited = [level.parents.spread(u) for u in lineage] if level.parents else []
+            lineage = substitute(steps, level_noise, inherited)
+            by_level.append(namespace(lineage[-1]).stack(lineage[len(inherited) :]))
+        return by_level
 
     def log_jacobian(self) -> Array:
-        """Of the map from noise to effects."""
-        precisions = [step.precision for steps in self.steps for step in steps]
-        return -0.5 * sum(namespace(one).log(one).sum() for one in precisions)
+        """Of the map from noise to effects, as in ``eq-computation-jacobian``."""
+        pivots = [step.precision for steps in self.steps for step in steps]
+        return -0.5 * sum(namespace(pivot).log(pivot).sum() for pivot in pivots)

@@ -1,7 +1,10 @@
 """Scores with the effects integrated out.
 
 A score is the mean, over the effects, of the score that we would have if we saw them (Fisher's
-identity). So one formula serves quadrature and the closed form alike.
+identity). So one formula serves quadrature and the closed form alike. ``multipliers`` weight the
+outermost groups' log integrals.
+
+See book/computation.md, "Scores without new integrals".
 """
 
 import numpy as np
@@ -9,57 +12,82 @@ import numpy as np
 from svymix.integration.integrals import Conditional
 
 
-def _score_parts(conditional: Conditional) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each row's weighted slope in eta; and for each parameter after the coefficients, each
-    outermost group's score."""
-    problem, family = conditional.problem, conditional.problem.family
-    others = []
-    for depth, level in enumerate(problem.levels):
-        precision, constant = level.covariance.normal_slopes(conditional.thetas)
-        squares = np.einsum("ijpd,ijdg->pdg", precision, conditional.second_moments(depth))
-        scores = level.weights * (constant - squares / 2)
-        for inner in problem.levels[depth:0:-1]:
-            assert inner.parents
-            scores = inner.parents.total(scores)
-        others += list(scores)
-    if family.scale_slope:
-        others.append(
-            problem.outermost.total(problem.weights * conditional.row_mean(family.scale_slope))
-        )
-    return problem.weights * conditional.row_mean(family.slope), others
+def _weighted_slopes(conditional: Conditional) -> np.ndarray:
+    """Each row's weighted mean slope in eta, (thetas, rows). Times a predictor, it is the row's
+    term in ``eq-computation-coefficient-score``."""
+    problem = conditional.problem
+    return problem.weights * conditional.row_mean(problem.family.slope)
+
+
+def _covariance_scores(conditional: Conditional, depth: int) -> np.ndarray:
+    """``eq-computation-covariance-score`` for one level: (its parameters, thetas, outermost
+    groups)."""
+    levels = conditional.problem.levels
+    precision_slopes, constant_slopes = levels[depth].covariance.normal_slopes(conditional.thetas)
+    # i and j are effects, p parameters, t thetas and g groups.
+    quadratic_slopes = np.einsum(
+        "ijpt,ijtg->ptg", precision_slopes, conditional.second_moments(depth)
+    )
+    scores = levels[depth].weights * (constant_slopes - quadratic_slopes / 2)
+    for level in levels[depth:0:-1]:  # add up, one level outwards at a time
+        assert level.parents
+        scores = level.parents.total(scores)
+    return scores
+
+
+def _variance_scores(conditional: Conditional) -> list[np.ndarray]:
+    """``eq-computation-fisher`` for each parameter after the coefficients: (thetas, outermost
+    groups)."""
+    problem = conditional.problem
+    scores: list[np.ndarray] = []
+    for depth in range(len(problem.levels)):
+        scores.extend(_covariance_scores(conditional, depth))
+    if problem.family.scale_slope:
+        by_row = problem.weights * conditional.row_mean(problem.family.scale_slope)
+        scores.append(problem.outermost.total(by_row))
+    return scores
 
 
 def totals(conditional: Conditional, multipliers: np.ndarray) -> list[np.ndarray]:
-    """The log likelihood and the score."""
-    problem, (slopes, others) = conditional.problem, _score_parts(conditional)
-    coefficients = (slopes * problem.outermost.spread(multipliers)) @ problem.x.T
-    scores = np.column_stack([coefficients, *(one @ multipliers for one in others)])
-    return [(conditional.log_integrals * multipliers).sum(axis=1), scores]
+    """The log likelihood, (thetas,), and its score, (thetas, parameters): the sum over groups of
+    ``eq-computation-fisher``."""
+    problem = conditional.problem
+    slopes = _weighted_slopes(conditional) * problem.outermost.spread(multipliers)
+    coefficient_scores = slopes @ problem.x.T
+    variance_scores = [scores @ multipliers for scores in _variance_scores(conditional)]
+    log_likelihood = (conditional.log_integrals * multipliers).sum(axis=1)
+    return [log_likelihood, np.column_stack([coefficient_scores, *variance_scores])]
 
 
 def by_group(conditional: Conditional, multipliers: np.ndarray) -> list[np.ndarray]:
-    """Each outermost group's score."""
-    problem, (slopes, others) = conditional.problem, _score_parts(conditional)
-    coefficients = [problem.outermost.total(slopes * x) for x in problem.x]
-    return [np.stack([*coefficients, *others], axis=1) * multipliers]
+    """Each outermost group's score, ``eq-computation-fisher``: (thetas, parameters, groups)."""
+    problem, slopes = conditional.problem, _weighted_slopes(conditional)
+    coefficient_scores = [problem.outermost.total(slopes * x) for x in problem.x]
+    return [np.stack([*coefficient_scores, *_variance_scores(conditional)], axis=1) * multipliers]
 
 
 def sensitivities(conditional: Conditional, _: np.ndarray) -> list[np.ndarray]:
-    """Each row's mean slope and curvature; then the mean weighted log density of each row, and
-    of each level's groups."""
+    """Each row's mean slope and curvature; then the derivative of the log likelihood in the log
+    weight of each row, and of each level's groups: ``eq-computation-weight-derivative``.
+
+    Each is (thetas, rows) or (thetas, groups). The rows' derivatives are up to a constant.
+    """
     problem, family = conditional.problem, conditional.problem.family
-    rows = conditional.row_mean(family.kernel)
+    log_densities = conditional.row_mean(family.kernel)
     if family.scale_name:  # otherwise the constant does not change with theta
-        rows += family.constant(
-            problem.y, problem.trials, problem.parameters.scale(conditional.thetas)
-        )
-    parts = [
+        scale = problem.parameters.scale(conditional.thetas)
+        log_densities += family.constant(problem.y, problem.trials, scale)
+    return [
         conditional.row_mean(family.slope),
         conditional.row_mean(family.curvature),
-        problem.weights * rows,
+        problem.weights * log_densities,
+        *(_effects_log_density(conditional, depth) for depth in range(len(problem.levels))),
     ]
-    for depth, level in enumerate(problem.levels):
-        precision, constant = level.covariance.normal(conditional.thetas)
-        squares = (precision * conditional.second_moments(depth)).sum(axis=(0, 1))
-        parts.append(level.weights * (constant - squares / 2))
-    return parts
+
+
+def _effects_log_density(conditional: Conditional, depth: int) -> np.ndarray:
+    """The mean of ``eq-computation-normal`` for one level's groups, times their weights."""
+    level = conditional.problem.levels[depth]
+    precision, constant = level.covariance.normal(conditional.thetas)
+    mean_quadratic = (precision * conditional.second_moments(depth)).sum(axis=(0, 1))
+    return level.weights * (constant - mean_quadratic / 2)

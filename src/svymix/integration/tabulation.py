@@ -1,11 +1,14 @@
 """The Poisson intercept's integrals for thousands of draws, from a small table.
 
-A group's log integral depends on theta through two numbers only: the logarithm of its expected
+A group's integral depends on theta through two numbers only: the logarithm of its expected
 count, and log sigma. It is smooth in both, so a polynomial through a few dozen quadratures gives
 it for every draw. The polynomial's last coefficients show whether it can be trusted.
+
+See book/computation.md, "A table in place of most quadratures".
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,78 +17,140 @@ from svymix.integration.likelihoods import PoissonSums
 from svymix.integration.quadrature import Integrand
 from svymix.model.problem import Problem
 
-_CELLS = 2**16
-_TOLERANCE = 5e-3  # of the highest-degree terms; the omitted ones are several times smaller
+_BATCH_ELEMENTS = 2**16  # arrays of this size stay in the processor's cache
+_GRID_SIZES = (6, 9, 14)  # points along each axis; each table costs over twice the last
+_MIN_DRAWS_PER_POINT = 2  # with fewer, a table would save too little to be worth trying
+# Judgements that trade error in the log density against larger tables. The tolerance is for the
+# highest-degree terms, and the omitted ones are several times smaller. Past so many groups it
+# grows with the square root of their number, as a sum of independent errors does.
+_TOLERANCE = 5e-3
+_TOLERANCE_GROUPS = 10
+_MIN_HALF_RANGE = 1e-9  # so that draws which are all equal do not divide by zero
 
 
-@cache
-def _grid(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev points, and the matrix from values there to coefficients."""
-    points = chebyshev.chebpts1(count)
-    return points, np.linalg.inv(chebyshev.chebvander(points, count - 1))
+class _Axis(NamedTuple):
+    """One of the polynomial's arguments. Its draws are ``middle + half_range * scaled``."""
+
+    scaled: np.ndarray  # in [-1, 1], with thetas on the first axis
+    middle: np.ndarray
+    half_range: np.ndarray
+
+    @classmethod
+    def spanning(cls, draws: np.ndarray) -> "_Axis":
+        """Overwrites ``draws``, which can be large."""
+        low, high = draws.min(axis=0), draws.max(axis=0)
+        middle, half_range = (high + low) / 2, (high - low) / 2 + _MIN_HALF_RANGE
+        draws -= middle
+        draws /= half_range
+        return cls(draws, middle, half_range)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return self.middle + self.half_range * points
 
 
-def _to_unit_range(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map each column onto [-1, 1] in place, and return its middle and half its range."""
-    low, high = values.min(axis=0), values.max(axis=0)
-    middle, half = (high + low) / 2, (high - low) / 2 + 1e-9
-    values -= middle
-    values /= half
-    return middle, half
+def tabulated_total(
+    problem: Problem, thetas: np.ndarray, nodes: int, integral_weights: np.ndarray | None = None
+) -> np.ndarray | None:
+    """The sum of the groups' log integrals at each theta, by ``eq-computation-table``; None where
+    a table would not pay, or would not be accurate.
 
-
-def tabulated_total(problem: Problem, thetas: np.ndarray, nodes: int) -> np.ndarray | None:
-    """The sum of the groups' log integrals at each theta; None where a table would not pay."""
-    (level,), rows = problem.levels, problem.outermost
-    weighted_counts, exposure = (
-        problem.weights * problem.y,
-        problem.offset + np.log(problem.weights),
-    )
-    betas, step = thetas[:, : len(problem.x)], max(1, _CELLS // len(problem.y))
-    log_expected = np.empty((len(thetas), rows.count))
-    for i in range(0, len(thetas), step):
-        rates = problem.x.T @ betas[i : i + step].T
-        rates += exposure[:, None]
-        np.log((rows.adder @ np.exp(rates, out=rates)).T, out=log_expected[i : i + step])
-    log_sd = thetas[:, -1].copy()
-    (middle, half), (sd_middle, sd_half) = _to_unit_range(log_expected), _to_unit_range(log_sd)
-
-    for count in (6, 9, 14):
-        if 2 * count**2 > len(thetas):
+    ``integral_weights``, one for each group, multiply the log integrals. None means ones.
+    """
+    if integral_weights is None:
+        integral_weights = np.ones(problem.outermost.count)
+    betas = thetas[:, : len(problem.x)]
+    log_expected = _Axis.spanning(_log_expected_counts(problem, betas))
+    log_sd = _Axis.spanning(thetas[:, -1].copy())
+    for size in _GRID_SIZES:
+        if _MIN_DRAWS_PER_POINT * size**2 > len(thetas):
             break
-        points, to_coefficients = _grid(count)
-        sums = PoissonSums(
-            rows.total(weighted_counts), np.exp(middle + half * points.repeat(count)[:, None])
-        )
-        grid = np.zeros((count**2, thetas.shape[1]))
-        grid[:, -1] = np.tile(sd_middle + sd_half * points, count)
-        integrand = Integrand.of(sums, level, grid, guess=None)
-        table = integrand.integrate(*integrand.nodes(nodes))[0].reshape(count, -1)
-        coefficients = to_coefficients @ (to_coefficients @ table).reshape(count, count, -1)
-        # Errors in the expected counts' direction mostly cancel between groups; sigma's do not.
-        last = np.linalg.norm(coefficients[-1]) + np.abs(coefficients[:, -1].sum(axis=1)).max()
-        if last < _TOLERANCE * np.sqrt(max(1, rows.count / 10)):
-            linear = betas @ (problem.x @ weighted_counts) + problem.offset @ weighted_counts
-            return linear + _evaluate(coefficients, log_expected, log_sd)
+        table = _tabulate(problem, log_expected, log_sd, size, nodes)
+        # Weighted before the check, since a weight multiplies its group's error too.
+        coefficients = _interpolate(table) * integral_weights
+        if _is_accurate(coefficients):
+            polynomials = _evaluate(coefficients, log_expected.scaled, log_sd.scaled)
+            return _effect_free_total(problem, betas, integral_weights) + polynomials
     return None
 
 
+def _log_expected_counts(problem: Problem, betas: np.ndarray) -> np.ndarray:
+    """log B of ``eq-computation-integral``: (thetas, groups)."""
+    groups, log_exposure = problem.outermost, problem.offset + np.log(problem.weights)
+    batch = max(1, _BATCH_ELEMENTS // len(problem.y))
+    log_expected = np.empty((len(betas), groups.count))
+    for i in range(0, len(betas), batch):
+        log_rates = problem.x.T @ betas[i : i + batch].T  # (rows, thetas)
+        log_rates += log_exposure[:, None]
+        rates = np.exp(log_rates, out=log_rates)
+        np.log((groups.adder @ rates).T, out=log_expected[i : i + batch])
+    return log_expected
+
+
+def _effect_free_total(
+    problem: Problem, betas: np.ndarray, integral_weights: np.ndarray
+) -> np.ndarray:
+    """The weighted sum of y times the fixed predictor. It is linear in beta, and needs no table."""
+    counts = problem.weights * problem.y * problem.outermost.spread(integral_weights)
+    return betas @ (problem.x @ counts) + problem.offset @ counts
+
+
+def _tabulate(
+    problem: Problem, log_expected: _Axis, log_sd: _Axis, size: int, nodes: int
+) -> np.ndarray:
+    """Log integrals by quadrature on a grid: (points in log B, points in log sigma, groups)."""
+    (level,), (points, _) = problem.levels, _chebyshev_grid(size)
+    observed = problem.outermost.total(problem.weights * problem.y)
+    expected = np.exp(log_expected.at(points.repeat(size)[:, None]))
+    thetas = np.zeros((size**2, len(problem.parameters.names)))  # only log sigma is read
+    thetas[:, -1] = np.tile(log_sd.at(points), size)
+    integrand = Integrand.of(PoissonSums(observed, expected), level, thetas, guess=None)
+    log_integrals, _ = integrand.integrate(*integrand.nodes(nodes))
+    return log_integrals.reshape(size, size, -1)
+
+
+def _interpolate(table: np.ndarray) -> np.ndarray:
+    """The coefficients of ``eq-computation-table``: (degree in log B, in log sigma, groups)."""
+    _, to_coefficients = _chebyshev_grid(len(table))
+    along_first_axis = (to_coefficients @ table.reshape(len(table), -1)).reshape(table.shape)
+    return to_coefficients @ along_first_axis
+
+
+def _is_accurate(coefficients: np.ndarray) -> bool:
+    """Judge the terms that the polynomials omit by the last ones that they keep."""
+    # Errors in the expected counts' direction mostly cancel between groups; sigma's do not.
+    expected_error = np.linalg.norm(coefficients[-1])
+    sd_error = np.abs(coefficients[:, -1].sum(axis=1)).max()
+    allowed = _TOLERANCE * np.sqrt(max(1, coefficients.shape[-1] / _TOLERANCE_GROUPS))
+    return bool(expected_error + sd_error < allowed)
+
+
 def _evaluate(coefficients: np.ndarray, log_expected: np.ndarray, log_sd: np.ndarray) -> np.ndarray:
-    """Sum the groups' polynomials. In powers, the sum over groups is a matrix product."""
-    count, step = len(coefficients), max(1, _CELLS // log_expected.shape[1])
-    by_power = np.tensordot(_powers(count), coefficients, 1)
-    partial = np.tile(by_power[0].sum(axis=1), (len(log_sd), 1))
-    for i in range(0, len(log_sd), step):
-        x = log_expected[i : i + step]
-        power = np.ones_like(x)
+    """``eq-computation-table`` at the scaled draws, summed over groups: (thetas,).
+
+    In plain powers of log B, each term costs one multiplication, and its sum over groups is a
+    matrix product.
+    """
+    size, batch = len(coefficients), max(1, _BATCH_ELEMENTS // log_expected.shape[1])
+    by_power = np.tensordot(_to_powers(size), coefficients, 1)  # (power, degree in sigma, groups)
+    sd_coefficients = np.tile(by_power[0].sum(axis=1), (len(log_sd), 1))  # (thetas, degree)
+    for i in range(0, len(log_sd), batch):
+        base = log_expected[i : i + batch]
+        power = np.ones_like(base)
         for matrix in by_power[1:]:
-            power *= x
-            partial[i : i + step] += power @ matrix.T
-    return (partial * chebyshev.chebvander(log_sd, count - 1)).sum(axis=1)
+            power *= base
+            sd_coefficients[i : i + batch] += power @ matrix.T
+    return (sd_coefficients * chebyshev.chebvander(log_sd, size - 1)).sum(axis=1)
 
 
 @cache
-def _powers(count: int) -> np.ndarray:
-    """From Chebyshev coefficients to those of 1, x, x**2, ..."""
-    points, to_coefficients = _grid(count)
+def _chebyshev_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev points, and the matrix from values there to coefficients."""
+    points = chebyshev.chebpts1(size)
+    return points, np.linalg.inv(chebyshev.chebvander(points, size - 1))
+
+
+@cache
+def _to_powers(size: int) -> np.ndarray:
+    """The matrix from Chebyshev coefficients to those of 1, x, x**2, ..."""
+    points, to_coefficients = _chebyshev_grid(size)
     return np.linalg.inv(to_coefficients @ np.vander(points, increasing=True))

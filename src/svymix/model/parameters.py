@@ -2,6 +2,9 @@
 
 It is unconstrained and of order 1: coefficients of standardised predictors; then for each factor
 the log SDs of its effects and their transformed partial correlations; then the log scale.
+``thetas`` is several of them, (thetas, parameters).
+
+See book/computation.md, "Standardised parameters and default priors".
 """
 
 from dataclasses import dataclass
@@ -13,7 +16,13 @@ import numpy as np
 from svymix.model.arrays import Array, namespace
 from svymix.model.families import Family
 
-_LIMIT = 18.0  # of a log SD: far past any posterior, and short of overflow
+_LOG_LIMIT = 18.0  # of a log SD or a transformed correlation: past any posterior, short of overflow
+# A negative binomial with a smaller log scale has a dispersion of over a million. It is then a
+# Poisson, and its log gamma functions lose digits.
+_MIN_NEGATIVE_BINOMIAL_LOG_SCALE = -7.0
+_DIFFERENCE_STEP = 1e-5  # near the cube root of the machine's precision, as central differences ask
+# Of the largest part in a change. A judgement: a lower share names more bystanders in a warning.
+_REAL_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -23,68 +32,79 @@ class Covariance:
     factor: str
     effects: list[str]
     blocks: list[int]  # effects correlate when they have the same number here
-    transform: np.ndarray  # from standardised effects to the user's
+    transform: np.ndarray  # from standardised effects to the user's, (effects, effects)
     start: int  # its first position in theta
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
+        """The effects that correlate, as (i, j) with i < j, in their order in theta."""
         every = combinations(range(len(self.effects)), 2)
         return [(i, j) for i, j in every if self.blocks[i] == self.blocks[j]]
 
     @property
     def positions(self) -> range:
+        """Its places in theta: a log SD for each effect, then one for each of the ``pairs``."""
         return range(self.start, self.start + len(self.effects) + len(self.pairs))
 
     @property
     def names(self) -> list[str]:
         variances = [f"var({effect}|{self.factor})" for effect in self.effects]
-        both = [f"{self.effects[i]},{self.effects[j]}" for i, j in self.pairs]
-        return variances + [f"cov({pair}|{self.factor})" for pair in both]
+        pairs = [f"{self.effects[i]},{self.effects[j]}" for i, j in self.pairs]
+        return variances + [f"cov({pair}|{self.factor})" for pair in pairs]
 
     def cholesky(self, theta: Array) -> Array:
-        """The standardised effects' Cholesky factor, in the last two axes."""
+        """The standardised effects' Cholesky factor, (..., effects, effects), as in
+        ``eq-computation-cholesky``.
+
+        A row's length is its effect's SD. Each partial correlation, a tanh, gives a share of the
+        remaining length to an earlier column, and the diagonal takes what is left.
+        """
         xp, size = namespace(theta), len(self.effects)
-        own = xp.clip(theta[..., self.start : self.positions.stop], -_LIMIT, _LIMIT)
+        values = xp.clip(theta[..., self.start : self.positions.stop], -_LOG_LIMIT, _LOG_LIMIT)
         rows = []
         for j in range(size):
-            remaining = xp.exp(own[..., j])
+            remaining = xp.exp(values[..., j])
             row = [0 * remaining] * size
-            for position, (i, second) in enumerate(self.pairs, size):
-                if second == j:
-                    row[i] = remaining * xp.tanh(own[..., position])
-                    remaining = remaining / xp.cosh(own[..., position])
+            for position, (earlier, later) in enumerate(self.pairs, start=size):
+                if later == j:
+                    row[earlier] = remaining * xp.tanh(values[..., position])
+                    remaining = remaining / xp.cosh(values[..., position])  # sqrt(1 - tanh**2)
             row[j] = remaining
             rows.append(xp.stack(row, axis=-1))
         return xp.stack(rows, axis=-2)
 
     def normal(self, thetas: Array) -> tuple[Array, Array]:
-        """P and c such that log N(u | 0, covariance) = c - u'Pu / 2, for each theta.
+        """P and c such that log N(u | 0, covariance) = c - u'Pu / 2: ``eq-computation-normal``.
 
         Their shapes, (effects, effects, thetas, 1) and (thetas, 1), broadcast over groups.
         """
         xp = namespace(thetas)
         if len(self.effects) == 1:
-            log_sd = xp.clip(thetas[:, self.start, None], -_LIMIT, _LIMIT)
+            log_sd = xp.clip(thetas[:, self.start, None], -_LOG_LIMIT, _LOG_LIMIT)
             return xp.exp(-2 * log_sd)[None, None], -log_sd - 0.5 * np.log(2 * np.pi)
         lower = self.cholesky(thetas)
         inverse = xp.linalg.inv(lower)
-        log_sds = xp.log(xp.diagonal(lower, axis1=1, axis2=2))
-        constant = -(log_sds + 0.5 * np.log(2 * np.pi)).sum(axis=1, keepdims=True)
-        return xp.einsum("dki,dkj->ijd", inverse, inverse)[..., None], constant
+        log_diagonal = xp.log(xp.diagonal(lower, axis1=1, axis2=2))
+        constant = -(log_diagonal + 0.5 * np.log(2 * np.pi)).sum(axis=1, keepdims=True)
+        precision = xp.einsum("dki,dkj->ijd", inverse, inverse)  # inverse' inverse, for each theta
+        return precision[..., None], constant
 
     def normal_slopes(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of P and c in the factor's parameters, on an axis before thetas."""
-        step, size = 1e-5, len(self.effects)
-        moves = step * np.eye(thetas.shape[1])[self.positions, None]
-        precision, constant = self.normal(np.concatenate([*(thetas + moves), *(thetas - moves)]))
-        precision = precision.reshape(size, size, 2, len(moves), -1) / (2 * step)
-        constant = constant.reshape(2, len(moves), -1, 1) / (2 * step)
+        """The derivatives of P and c that ``eq-computation-covariance-score`` needs, by central
+        differences: (effects, effects, its parameters, thetas) and (its parameters, thetas, 1)."""
+        size, count, span = len(self.effects), len(self.positions), 2 * _DIFFERENCE_STEP
+        steps = _DIFFERENCE_STEP * np.eye(thetas.shape[1])[self.positions, None]
+        precision, constant = self.normal(np.concatenate([*(thetas + steps), *(thetas - steps)]))
+        # The axis of length 2 is the step up, then the step down.
+        precision = precision.reshape(size, size, 2, count, -1) / span
+        constant = constant.reshape(2, count, -1, 1) / span
         return precision[:, :, 0] - precision[:, :, 1], constant[0] - constant[1]
 
     def natural(self, thetas: np.ndarray) -> np.ndarray:
-        lower = self.transform @ self.cholesky(thetas)
+        """The variances and covariances in the user's units: (thetas, names)."""
+        root = self.transform @ self.cholesky(thetas)  # the covariance matrix is root @ root'
         first, second = np.transpose([(i, i) for i in range(len(self.effects))] + self.pairs)
-        return (lower[:, first] * lower[:, second]).sum(axis=-1)
+        return (root[:, first] * root[:, second]).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -93,7 +113,7 @@ class Parameters:
 
     coefficients: list[str]
     origin: np.ndarray  # the user's coefficients are origin + transform @ theta
-    transform: np.ndarray
+    transform: np.ndarray  # (coefficients, coefficients), as are the next two
     precision: np.ndarray  # of the standardised coefficients' default prior
     directions: np.ndarray  # see ``Standardised``
     covariances: list[Covariance]
@@ -108,30 +128,34 @@ class Parameters:
     @cached_property
     def log_sds(self) -> list[int]:
         """The positions in theta that are logarithms of an SD or of the scale."""
-        sds = [i for one in self.covariances for i in one.positions[: len(one.effects)]]
-        return sds + [len(self.names) - 1] * bool(self.family.scale_name)
+        positions: list[int] = []
+        for covariance in self.covariances:
+            positions.extend(covariance.positions[: len(covariance.effects)])
+        if self.family.scale_name:
+            positions.append(len(self.names) - 1)
+        return positions
 
     def scale(self, theta: Array) -> Array:
         """The family's scale, with a last axis of length 1 that broadcasts over rows."""
         xp = namespace(theta)
         if not self.family.scale_name:
             return 1.0
-        # A negative binomial with a smaller scale is a Poisson, and loses digits.
-        floor = -7.0 if self.family.scale_power < 0 else -_LIMIT
-        return self.unit * xp.exp(xp.clip(theta[..., -1:], floor, _LIMIT))
+        floor = _MIN_NEGATIVE_BINOMIAL_LOG_SCALE if self.family.scale_power < 0 else -_LOG_LIMIT
+        return self.unit * xp.exp(xp.clip(theta[..., -1:], floor, _LOG_LIMIT))
 
     def beta(self, theta: Array) -> Array:
+        """The coefficients in the user's units, by undoing ``eq-computation-standardised``."""
         return self.origin + theta[..., : len(self.coefficients)] @ self.transform.T
 
     def moved_by(self, change: np.ndarray) -> list[str]:
         """The coefficients that take a real part in a change of the standardised ones."""
         sizes = np.abs(np.linalg.solve(self.directions, change))
-        moved = sizes > 0.3 * sizes.max()
-        return [name for name, yes in zip(self.coefficients, moved, strict=True) if yes]
+        return [self.coefficients[i] for i in np.flatnonzero(sizes > _REAL_SHARE * sizes.max())]
 
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The parameters as the summary names them, one row per theta."""
-        parts = [self.beta(thetas), *(one.natural(thetas) for one in self.covariances)]
+        parts = [self.beta(thetas)]
+        parts += [covariance.natural(thetas) for covariance in self.covariances]
         if self.family.scale_name:
             parts.append(self.scale(thetas) ** self.family.scale_power)
         return np.hstack(parts)

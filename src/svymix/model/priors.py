@@ -1,7 +1,10 @@
-"""The prior on theta: scaled to the data by default, and replaceable by name."""
+"""The prior on theta: scaled to the data by default, and replaceable by name.
 
-from collections.abc import Mapping
-from typing import Any
+See book/computation.md, "Standardised parameters and default priors".
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +13,17 @@ from svymix.model.arrays import Array, double_precision, namespace, softplus
 from svymix.model.parameters import Parameters
 
 Priors = Mapping[str, Any] | str | None
+
+_HALF_T_DF = 3  # as in the paper's listing; the heavy tail lets the data ask for a large SD
+_LKJ_SHAPE = 2  # a judgement: 1 is flat, and 2 keeps a correlation off -1 and 1
+_MAX_LOG_VALUE = 200  # a named prior can square exp(200) without overflow
+
+
+class _Target(NamedTuple):
+    """What a name in ``priors`` refers to."""
+
+    position: int  # in theta
+    power: int  # it is this power of an SD or of the scale; 0 marks a coefficient
 
 
 class Prior:
@@ -26,73 +40,113 @@ class Prior:
                 "parameter names to NumPyro distributions."
             )
         self.parameters, self.paper = parameters, priors == "paper"
-        count = len(parameters.coefficients)
-        # Each name that can take a prior: its place in theta, and the power of the SD it is.
-        self.known = {name: (i, 0) for i, name in enumerate(parameters.coefficients)}
-        for i in parameters.log_sds:
-            name = parameters.names[i]
-            self.known[name] = (i, -2 if name == "dispersion" else 2)
-            self.known.setdefault(name.replace("var(", "sd(", 1), (i, 1))
+        self.targets = _targets(parameters)
         self.named = dict(priors) if isinstance(priors, Mapping) else {}
         for name, distribution in self.named.items():
             self._check(name, distribution)
-        replaced = [self.known[name][0] for name in self.named]
+        replaced = [self.targets[name].position for name in self.named]
         if len(set(replaced)) < len(replaced):
             raise InputError("priors names both the sd and the var of one effect. Keep one.")
-        self.precision = _default_precision(parameters, [i for i in replaced if i < count])
-        self.precision *= not self.paper
+
+        # What keeps its default: the coefficients' precision matrix, and the SDs' positions.
+        replaced_coefficients = [i for i in replaced if i < len(parameters.coefficients)]
+        self.precision = _default_precision(parameters, replaced_coefficients)
+        if self.paper:
+            self.precision *= 0
         self.half_t = np.array([i for i in parameters.log_sds if i not in replaced], dtype=int)
-        self.sd_units = {len(parameters.names) - 1: parameters.unit}
-        for one in parameters.covariances:
-            self.sd_units |= dict(zip(one.positions, np.diag(one.transform), strict=False))
+        self.sd_units = _sd_units(parameters)
 
     def _check(self, name: str, distribution: Any) -> None:
         from numpyro.distributions import Distribution, constraints
 
-        if name not in self.known:
-            raise InputError(f"priors cannot name '{name}'. Choose from {', '.join(self.known)}.")
+        if name not in self.targets:
+            raise InputError(f"priors cannot name '{name}'. Choose from {', '.join(self.targets)}.")
         if not isinstance(distribution, Distribution) or distribution.shape():
             raise InputError(
                 f"The prior for '{name}' must be one NumPyro distribution of a number."
             )
-        whole = distribution.support == constraints.real
-        lowest = getattr(distribution.support, "lower_bound", None)
-        positive = lowest == 0 and not hasattr(distribution.support, "upper_bound")
-        if distribution.is_discrete or not (whole or (positive and self.known[name][1])):
+        support = distribution.support
+        real = support == constraints.real
+        positive = getattr(support, "lower_bound", None) == 0 and not hasattr(
+            support, "upper_bound"
+        )
+        if distribution.is_discrete or not (real or (positive and self.targets[name].power)):
             raise InputError(
                 f"The prior for '{name}' rules out some of its values. Use an unbounded one, such "
                 "as Normal for a coefficient or HalfNormal for an SD."
             )
 
     def log_density(self, theta: Array) -> Array:
-        xp, parameters = namespace(theta), self.parameters
+        """From theta, (..., parameters), to (...)."""
+        total = self._coefficients_term(theta) + self._sds_term(theta)
+        for term in self._correlation_terms(theta):
+            total += term
+        for name in self.named:
+            total += self._named_term(name, theta)
+        return total
+
+    def _coefficients_term(self, theta: Array) -> Array:
+        """``eq-computation-slope-prior``, and the intercept's normal."""
         coefficients = theta[..., : len(self.precision)]
-        total = -0.5 * (coefficients @ self.precision * coefficients).sum(axis=-1)
+        return -0.5 * (coefficients @ self.precision * coefficients).sum(axis=-1)
+
+    def _sds_term(self, theta: Array) -> Array:
+        """``eq-computation-sd-prior``, for each SD that keeps its default."""
         log_sds = theta[..., self.half_t]
         if self.paper:  # its scale is 1 in the user's units
             log_sds = log_sds + np.log([self.sd_units[i] for i in self.half_t])
-        total += (log_sds - 2 * softplus(2 * log_sds - np.log(3))).sum(axis=-1)
-        for one in parameters.covariances:
-            for position, (i, _) in zip(one.positions[len(one.effects) :], one.pairs, strict=True):
-                # LKJ(2) makes the partial correlations independent Beta variables.
-                shape = 2 + (one.blocks[i:].count(one.blocks[i]) - 2) / 2
-                log_cosh = softplus(2 * theta[..., position]) - theta[..., position]
-                total -= 2 * shape * log_cosh
-        for name, distribution in self.named.items():
-            i, power = self.known[name]
-            if power:
-                log_value = xp.clip(power * (theta[..., i] + np.log(self.sd_units[i])), -200, 200)
-                total += _log_prob(distribution, xp.exp(log_value)) + log_value
-            else:
-                total += _log_prob(distribution, parameters.beta(theta)[..., i])
-        return total
+        log_base = softplus(2 * log_sds - np.log(_HALF_T_DF))  # log(1 + sd**2 / df)
+        return (log_sds - (_HALF_T_DF + 1) / 2 * log_base).sum(axis=-1)
+
+    def _correlation_terms(self, theta: Array) -> Iterator[Array]:
+        """``eq-computation-correlation-prior``, for each partial correlation. LKJ makes them
+        independent Beta variables."""
+        for covariance in self.parameters.covariances:
+            positions, blocks = covariance.positions[len(covariance.effects) :], covariance.blocks
+            for position, (first, _) in zip(positions, covariance.pairs, strict=True):
+                later_effects = blocks[first + 1 :].count(blocks[first])
+                beta_shape = _LKJ_SHAPE + (later_effects - 1) / 2
+                log_cosh = softplus(2 * theta[..., position]) - theta[..., position]  # plus log 2
+                yield -2 * beta_shape * log_cosh
+
+    def _named_term(self, name: str, theta: Array) -> Array:
+        """The user's own prior, which is stated in the user's units."""
+        (position, power), distribution = self.targets[name], self.named[name]
+        if not power:
+            return _log_prob(distribution, self.parameters.beta(theta)[..., position])
+        xp = namespace(theta)
+        log_sd = theta[..., position] + np.log(self.sd_units[position])
+        log_value = xp.clip(power * log_sd, -_MAX_LOG_VALUE, _MAX_LOG_VALUE)
+        return _log_prob(distribution, xp.exp(log_value)) + log_value  # with its log Jacobian
+
+
+def _targets(parameters: Parameters) -> dict[str, _Target]:
+    """Each name that can take a prior. A variance can also be named by its SD."""
+    targets = {name: _Target(i, power=0) for i, name in enumerate(parameters.coefficients)}
+    for i in parameters.log_sds:
+        name = parameters.names[i]
+        targets[name] = _Target(i, power=-2 if name == "dispersion" else 2)
+        targets.setdefault(name.replace("var(", "sd(", 1), _Target(i, power=1))
+    return targets
+
+
+def _sd_units(parameters: Parameters) -> dict[int, float]:
+    """By position in theta, what a standardised SD of 1 is in the user's units.
+
+    This holds for effects that were only scaled, as they are whenever a prior needs their units.
+    """
+    units = {len(parameters.names) - 1: parameters.unit}  # the family's scale comes last
+    for covariance in parameters.covariances:
+        units |= dict(zip(covariance.positions, np.diag(covariance.transform), strict=False))
+    return units
 
 
 def _default_precision(parameters: Parameters, replaced: list[int]) -> np.ndarray:
-    """The coefficients' default prior, with those that have their own integrated out of it."""
-    precision, free = parameters.precision, parameters.directions[:, replaced]
-    pull = precision @ free
-    return precision - pull @ np.linalg.solve(free.T @ pull, pull.T)
+    """The coefficients' default prior, with those that have their own integrated out of it, as
+    ``eq-computation-eliminate`` does for effects."""
+    precision, directions = parameters.precision, parameters.directions[:, replaced]
+    cross = precision @ directions  # (coefficients, replaced)
+    return precision - cross @ np.linalg.solve(directions.T @ cross, cross.T)
 
 
 def _log_prob(distribution: Any, value: Array) -> Array:

@@ -2,6 +2,10 @@
 
 Scaling each column alone would not do. Age and its square nearly repeat each other, so their
 coefficients are large and of opposite sign, and a prior that is weak for either shrinks the pair.
+
+Predictors ``x`` and ``z`` are (columns, rows). ``shares`` are the rows' weights, summing to 1.
+
+See book/computation.md, "Standardised parameters and default priors".
 """
 
 from typing import NamedTuple
@@ -10,84 +14,122 @@ import numpy as np
 
 from svymix.errors import InputError, first_few
 
-_SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0  # of the default priors, on the standardised scale
+# The default priors' SDs, on the standardised scale. They are judgements: narrower ones would
+# shrink real effects, and wider ones would do less to hold a coefficient that the data do not.
+_SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0
 _COLLINEAR = 0.25  # an eigenvalue of the correlations: below it, a standard error more than doubles
+# Shares of a column's length. Both lie far above rounding error, and far below real variation.
+_NO_RESIDUAL = 1e-9  # other columns repeat it if they leave no more than this
+_NO_PART = 1e-6  # a column that supplies no more than this takes no part in repeating it
 
 
 class Standardised(NamedTuple):
     """The user's coefficients are ``origin + transform @ theta``."""
 
-    origin: np.ndarray
-    transform: np.ndarray
+    origin: np.ndarray  # (coefficients,)
+    transform: np.ndarray  # (coefficients, coefficients), as are the next two
     precision: np.ndarray  # of theta's prior, by default
     directions: np.ndarray  # column j moves theta as centred predictor j's coefficient alone does
-
-
-def _spread(centred: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns' weighted root mean squares, and the square root of their correlation matrix.
-
-    The symmetric root leaves each decorrelated column as close as can be to its original.
-    """
-    upper = np.asarray(np.linalg.qr((centred * np.sqrt(shares)).T, mode="r"))  # keeps the digits
-    sds = np.linalg.norm(upper, axis=0)
-    _, lengths, axes = np.linalg.svd(upper / np.where(sds > 0, sds, 1), full_matrices=False)
-    return sds, axes.T * lengths @ axes
-
-
-def _prior_precision(root: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Independent priors with these SDs on the scaled predictors' coefficients, in terms of theta.
-
-    A combination of predictors that barely varies needs a large coefficient to matter at all, so
-    the prior widens along it, as if it varied no less than ``_COLLINEAR`` allows.
-    """
-    lengths, axes = np.linalg.eigh(root)
-    return axes / np.maximum(lengths**2, _COLLINEAR) @ axes.T / np.outer(sds, sds)
-
-
-def _constant_combination(names: list[str], x: np.ndarray) -> np.ndarray | None:
-    """Refuse collinear columns; and find the coefficients, if any, that give a column of ones."""
-    count, size = x.shape
-    if count == 0 or count > size:
-        raise InputError(
-            f"The formula has {count} coefficients for {size} rows. It needs at least one, such "
-            "as the intercept, and no more than there are rows."
-        )
-    lengths = np.sqrt(np.einsum("ij,ij->i", x, x))
-    upper = np.asarray(np.linalg.qr(np.vstack([x, np.ones(size)]).T, mode="r"))
-    for j in range(count):
-        if abs(upper[j, j]) <= 1e-9 * lengths[j]:
-            parts = np.linalg.solve(upper[:j, :j], upper[:j, j]) * lengths[:j]
-            partners = [names[i] for i in np.flatnonzero(np.abs(parts) > 1e-6 * lengths[j])]
-            cause = f"is collinear with {first_few(partners)}" if partners else "is 0 in every row"
-            raise InputError(
-                f"The predictor '{names[j]}' {cause}, so its coefficient cannot be estimated. "
-                "Remove one of the terms, or merge sparse categories."
-            )
-    if count < size and abs(upper[count, count]) > 1e-9 * np.sqrt(size):
-        return None
-    combination = np.linalg.solve(upper[:count, :count], upper[:count, count])
-    return np.where(np.abs(combination) * lengths > 1e-6 * np.sqrt(size), combination, 0.0)
 
 
 def standardise_coefficients(
     names: list[str], x: np.ndarray, weights: np.ndarray, centre: float, unit: float
 ) -> Standardised:
-    """``centre`` and ``unit`` are the linear predictor's rough location and scale."""
-    ones, shares = _constant_combination(names, x), weights / weights.sum()
-    if ones is None:  # through the origin, the slopes must carry the response's level
-        sds, root = _spread(x, shares)
-        precision = _prior_precision(root, np.full(len(x), _SLOPE_SD * (1 + abs(centre) / unit)))
-        return Standardised(np.zeros(len(x)), unit * np.linalg.inv(root * sds), precision, root)
-    intercept, means = np.flatnonzero(ones)[0], x @ shares
+    """The change of variable in ``eq-computation-standardised``, and the default prior after it.
+
+    ``centre`` and ``unit`` are the linear predictor's rough location and scale.
+    """
+    constant, shares = _constant_combination(names, x), weights / weights.sum()
+    if constant is None:
+        return _through_the_origin(x, shares, centre, unit)
+
+    # The first column that helps to make the constant gives up its place to the intercept.
+    intercept, means = np.flatnonzero(constant)[0], x @ shares
     slopes = np.arange(len(x)) != intercept
     sds, root = np.ones(len(x)), np.eye(len(x))
     if slopes.any():
-        sds[slopes], root[np.ix_(slopes, slopes)] = _spread(x[slopes] - means[slopes, None], shares)
-    centring = np.eye(len(x)) - np.outer(ones, means)
-    centring[:, intercept] = ones
+        centred = x[slopes] - means[slopes, None]
+        sds[slopes], root[np.ix_(slopes, slopes)] = _sds_and_correlation_root(centred, shares)
+    centring = np.eye(len(x)) - np.outer(constant, means)  # centring' x has the centred columns
+    centring[:, intercept] = constant
     transform = unit * centring @ np.linalg.inv(root * sds)
     precision = _prior_precision(root, np.where(slopes, _SLOPE_SD, _INTERCEPT_SD))
-    return Standardised(centre * ones, transform, precision, root)
+    return Standardised(centre * constant, transform, precision, root)
+
+
+def _through_the_origin(
+    x: np.ndarray, shares: np.ndarray, centre: float, unit: float
+) -> Standardised:
+    """With no intercept nothing can be centred. The slopes must carry the response's level, so
+    their prior widens with it."""
+    sds, root = _sds_and_correlation_root(x, shares)
+    precision = _prior_precision(root, np.full(len(x), _SLOPE_SD * (1 + abs(centre) / unit)))
+    return Standardised(np.zeros(len(x)), unit * np.linalg.inv(root * sds), precision, root)
+
+
+def _qr_triangle(columns: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition of (columns, rows). R'R is their cross-products, without the digits
+    that forming those would lose. |R[j, j]| is what the earlier columns leave of j's length."""
+    return np.asarray(np.linalg.qr(columns.T, mode="r"))
+
+
+def _sds_and_correlation_root(x: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """S and the root of C in ``eq-computation-standardised``, taken about 0: the columns' weighted
+    root mean squares, and the square root of their correlation matrix.
+
+    The symmetric root leaves each decorrelated column as close as can be to its original.
+    """
+    upper = _qr_triangle(x * np.sqrt(shares))
+    sds = np.linalg.norm(upper, axis=0)
+    _, singular_values, axes = np.linalg.svd(upper / np.where(sds > 0, sds, 1), full_matrices=False)
+    return sds, axes.T * singular_values @ axes
+
+
+def _prior_precision(root: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Independent priors with these SDs on the scaled predictors' coefficients, in terms of theta:
+    ``eq-computation-slope-prior``.
+
+    A combination of predictors that barely varies needs a large coefficient to matter at all, so
+    the prior widens along it, as if it varied no less than ``_COLLINEAR`` allows.
+    """
+    root_eigenvalues, eigenvectors = np.linalg.eigh(root)
+    variances = np.maximum(root_eigenvalues**2, _COLLINEAR)
+    return eigenvectors / variances @ eigenvectors.T / np.outer(sds, sds)
+
+
+def _constant_combination(names: list[str], x: np.ndarray) -> np.ndarray | None:
+    """Refuse collinear columns; and find the coefficients, if any, that give a column of ones."""
+    n_columns, n_rows = x.shape
+    if n_columns == 0 or n_columns > n_rows:
+        raise InputError(
+            f"The formula has {n_columns} coefficients for {n_rows} rows. It needs at least one, "
+            "such as the intercept, and no more than there are rows."
+        )
+    lengths, length_of_ones = np.sqrt(np.einsum("ij,ij->i", x, x)), np.sqrt(n_rows)
+    upper = _qr_triangle(np.vstack([x, np.ones(n_rows)]))
+    _refuse_collinear(names, upper, lengths)
+    if n_columns < n_rows and abs(upper[n_columns, n_columns]) > _NO_RESIDUAL * length_of_ones:
+        return None
+    combination = _regress_on_earlier(upper, n_columns)
+    return np.where(np.abs(combination) * lengths > _NO_PART * length_of_ones, combination, 0.0)
+
+
+def _regress_on_earlier(upper: np.ndarray, j: int) -> np.ndarray:
+    """Column j's least-squares coefficients on the columns before it, from their QR triangle."""
+    return np.linalg.solve(upper[:j, :j], upper[:j, j])
+
+
+def _refuse_collinear(names: list[str], upper: np.ndarray, lengths: np.ndarray) -> None:
+    """Name the first column that earlier ones repeat, and those that do so."""
+    for j, length in enumerate(lengths):
+        if abs(upper[j, j]) <= _NO_RESIDUAL * length:
+            parts = _regress_on_earlier(upper, j) * lengths[:j]
+            partners = [names[i] for i in np.flatnonzero(np.abs(parts) > _NO_PART * length)]
+            cause = f"is collinear with {first_few(partners)}" if partners else "is 0 in every row"
+            raise InputError(
+                f"The predictor '{names[j]}' {cause}, so its coefficient cannot be estimated. "
+                "Remove one of the terms, or merge sparse categories."
+            )
 
 
 def standardise_effects(
@@ -98,23 +140,29 @@ def standardise_effects(
     unit: float,
     centre: bool,
 ) -> np.ndarray:
-    """The transform from standardised effects. Without ``centre`` they are only scaled.
+    """The transform from standardised effects to the user's, (effects, effects). Without
+    ``centre`` they are only scaled.
 
     Centring or decorrelating leaves the model unchanged only among effects that correlate.
     """
     shares = weights / weights.sum()
-    sizes = np.sqrt(z**2 @ shares)
+    lengths = np.sqrt(z**2 @ shares)
     transform = np.zeros((len(z), len(z)))
-    for block in dict.fromkeys(blocks) if centre else range(len(z)):
-        own = [i for i in range(len(z)) if blocks[i] == block] if centre else [block]
-        own.sort(key=lambda i: names[i] != "1")
-        # Gram-Schmidt: each column less what those before it explain, the intercept first.
-        upper = np.asarray(np.linalg.qr((z[own] * np.sqrt(shares)).T, mode="r"))
-        for place, i in enumerate(own):
-            if place >= len(upper) or abs(upper[place, place]) <= 1e-9 * sizes[i]:
+    for members in _effects_by_block(names, blocks) if centre else [[i] for i in range(len(z))]:
+        # Gram-Schmidt: each column less what those before it explain.
+        upper = _qr_triangle(z[members] * np.sqrt(shares))
+        for place, i in enumerate(members):
+            if place >= len(upper) or abs(upper[place, place]) <= _NO_RESIDUAL * lengths[i]:
                 raise InputError(
                     f"'{names[i]}' does not vary, or repeats the group's other effects. "
                     "Remove its random slope."
                 )
-        transform[np.ix_(own, own)] = np.linalg.inv(upper * np.sign(np.diag(upper))[:, None])
+        signs = np.sign(np.diag(upper))[:, None]  # QR may turn a column round
+        transform[np.ix_(members, members)] = np.linalg.inv(upper * signs)
     return unit * transform
+
+
+def _effects_by_block(names: list[str], blocks: list[int]) -> list[list[int]]:
+    """The effects that correlate, with any intercept first so that the slopes get centred."""
+    intercept_first = sorted(range(len(names)), key=lambda i: names[i] != "1")
+    return [[i for i in intercept_first if blocks[i] == block] for block in dict.fromkeys(blocks)]
