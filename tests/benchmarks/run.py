@@ -24,8 +24,6 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 STORED = ROOT / "data" / "benchmark.json"
 FORMAT = 1
-CASES = ["pairs", "forty_groups", "census", "jolts", "pisa_slope"]
-PROGRAMS = ["svymix", "numpyro", "stan", "lme4"]
 FAMILIES = ["poisson", "gaussian", "binomial", "negative_binomial"]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 SVYMIX = [sys.executable, "-m", "svymix"]
@@ -206,8 +204,8 @@ def parse():
         )
 
     several("--parts", list(PARTS), [part.__name__ for part in USUAL])
-    several("--cases", CASES, CASES)
-    several("--programs", [*PROGRAMS, "stan-centred"], PROGRAMS)
+    several("--cases", list(targets.CASES), list(targets.CASES))
+    several("--programs", [*targets.PROGRAMS, "stan-centred"], list(targets.PROGRAMS))
     several("--families", FAMILIES, FAMILIES)
     for flag, kind, default, text in [
         ("--chains", int, 4, "Stan's chains; with one per core, ESS per second is unchanged"),
@@ -235,6 +233,7 @@ def main():
     results = json.loads(options.out.read_text()) if options.out.exists() else {"format": FORMAT}
     if results["format"] != FORMAT:
         sys.exit(f"{options.out} has format {results['format']}, not {FORMAT}. Give another --out.")
+    results["names"] = {"cases": targets.CASES, "programs": targets.PROGRAMS}
     here = machine()
     for part in options.parts:
         try:

@@ -3,17 +3,16 @@
 from math import sqrt
 
 SAMPLERS = ("numpyro", "stan", "stan-centred")
-NAMES = {
+# What the tables and the book call each case, and each program that runs by default.
+CASES = {
     "pairs": "Paper, 250 groups",
     "forty_groups": "Paper, 40 groups",
     "census": "Paper, population",
     "jolts": "JOLTS-sized",
     "pisa_slope": "PISA-sized, slope",
-    "numpyro": "NumPyro",
-    "stan": "Stan",
-    "stan-centred": "centred Stan",
-    "lme4": "lme4",
 }
+PROGRAMS = {"svymix": "svymix", "numpyro": "NumPyro", "stan": "Stan", "lme4": "lme4"}
+NAMES = CASES | PROGRAMS | {"stan-centred": "centred Stan"}
 
 
 def row(what, measured, unit, at_most=None, at_least=None, note=""):
