@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -6,12 +8,12 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from svymix import Design, InputError, SumProbabilities, SumWeights, SvymixWarning, fit
-from svymix.comparators.likelihood import sampling_units
-from svymix.inference import collapsed
-from svymix.inference.intervals import collapsed_covariance
+from svymix.inference.collapsing import collapse
+from svymix.inference.mode import climb
+from svymix.inference.sandwich import sandwich_covariance
 from svymix.integration.marginal import Marginal
-from svymix.model.building import build
 from svymix.model.priors import Prior
+from tests.models import objective_of
 
 DESIGN = Design(weights="weight", group_weights="group_weight")
 
@@ -104,14 +106,12 @@ def test_row_variances_match_statsmodels(variance, theirs):
 
 def test_the_one_step_jackknife_is_close_to_refitting(forty_groups):
     """Each refit drops one group's term and leaves the others' weights as they were."""
-    sample = build("y ~ x1 + (1|group)", forty_groups, DESIGN, "poisson", "double", None, None)
-    problem, prior = sample.problem, Prior(sample.problem.parameters, None)
-    mode = collapsed.find_mode(problem, prior)[0]
-    refits = [
-        collapsed.climb(Marginal(problem, 32, kept * 40 / 39), prior, mode.theta).theta
-        for kept in 1 - np.eye(40)
-    ]
-    one_step = collapsed_covariance(sample, sampling_units(sample), mode, True)
+    objective = objective_of("y ~ x1 + (1|group)", forty_groups, DESIGN, family="poisson")
+    problem, prior = objective.problem, Prior(objective.problem.parameters, None)
+    mode = collapse(problem, prior).mode
+    without = [replace(problem, integral_weights=kept * 40 / 39) for kept in 1 - np.eye(40)]
+    refits = [climb(Marginal(part, 32), prior, mode.theta).theta for part in without]
+    one_step = sandwich_covariance(objective, mode, jackknife=True)
     np.testing.assert_allclose(np.diag(one_step) ** 0.5, np.std(refits, axis=0) * 39**0.5, rtol=0.2)
 
 

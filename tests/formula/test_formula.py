@@ -6,7 +6,7 @@ import svymix
 from svymix import InputError
 from svymix.formula.matrices import Coding, Matrices
 from svymix.formula.parsing import parse
-from svymix.model.building import build
+from tests.models import objective_of
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -31,7 +31,7 @@ def columns(right, data=DATA, reference=None):
 
 
 def names(formula):
-    return build(formula, DATA, None, "poisson", "double", None, None).problem.parameters.names
+    return objective_of(formula, DATA, family="poisson").problem.parameters.names
 
 
 def test_a_nested_slope_has_a_column_for_every_level():

@@ -8,7 +8,7 @@ import pytest
 
 from svymix import InputError, SvymixWarning
 from svymix.formula.syntax import tokens
-from svymix.model.building import build
+from tests.models import objective_of
 
 from ..peers import formulas
 
@@ -17,8 +17,8 @@ MANY = [f"v{i}" for i in range(40)]
 
 
 def names(formula, data=DATA, reference=None):
-    sample = build(formula, data, None, "gaussian", "none", reference, None)
-    return sample.problem.parameters.names[:-1]
+    objective = objective_of(formula, data, family="gaussian", reference=reference)
+    return objective.problem.parameters.names[:-1]
 
 
 @pytest.mark.parametrize(

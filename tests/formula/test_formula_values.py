@@ -11,7 +11,7 @@ import svymix
 from svymix import InputError, SvymixWarning
 from svymix.formula.matrices import Coding, Matrices
 from svymix.formula.parsing import parse
-from svymix.model.building import build
+from tests.models import objective_of
 
 LIKERT = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]
 TRUST = ["None", "1", "2", "3", "Complete"]
@@ -50,7 +50,7 @@ def predicted(right, **columns):
 
 
 def built(formula, data=DATA, family="gaussian"):
-    return build(formula, data, None, family, "none", None, None)
+    return objective_of(formula, data, family=family)
 
 
 @pytest.mark.parametrize(
@@ -145,10 +145,10 @@ def test_new_rows_in_another_form_are_not_misread():
 def test_a_row_is_kept_if_its_missing_value_does_not_matter():
     data = DATA.assign(packs=[2, np.nan, 1, np.nan, 3], b=[True, False, True, True, None])
     with pytest.warns(SvymixWarning, match=r"2 of 5 rows .*\(b: 1, packs: 1\)"):
-        sample = built("I(b & packs > 1) ~ 1", data, "binomial")
-    assert (sample.rows.tolist(), sample.problem.y.tolist()) == ([0, 1, 2], [1, 0, 0])
+        objective = built("I(b & packs > 1) ~ 1", data, "binomial")
+    assert (objective.sample.rows.tolist(), objective.problem.y.tolist()) == ([0, 1, 2], [1, 0, 0])
     with pytest.warns(SvymixWarning, match="1 of 5 rows"):
-        assert built("I(b | packs > 1) ~ 1", data, "binomial").rows.tolist() == [0, 2, 3, 4]
+        assert built("I(b | packs > 1) ~ 1", data, "binomial").sample.rows.tolist() == [0, 2, 3, 4]
 
 
 def test_a_missing_value_is_not_a_member():

@@ -9,7 +9,8 @@ import pytest
 
 import svymix
 from svymix import Design, InputError, SumWeights, SvymixWarning
-from svymix.inference.posterior import Diagnostics, computing_problems
+from svymix.inference.checks import computing_problems
+from svymix.inference.posterior import Diagnostics
 
 FORMULA = "y ~ x1 + (1|group)"
 DESIGN = Design("weight", "group_weight")
@@ -27,7 +28,7 @@ def test_joint_draws_give_the_collapsed_answers_and_intervals(forty_groups, monk
     options = {"family": "negative_binomial", "variance": "sandwich", "seed": 1}
     options["priors"] = {"dispersion": dist.LogNormal(2, 0.3)}
     collapsed = svymix.fit(FORMULA, forty_groups, DESIGN, **options)
-    monkeypatch.setattr("svymix.fitting.can_integrate", lambda problem: False)
+    monkeypatch.setattr("svymix.inference.engines.can_integrate", lambda problem: False)
     joint = svymix.fit(FORMULA, forty_groups, DESIGN, **options)
     assert (joint.diagnostics.engine, joint.diagnostics.divergences) == ("nuts", 0)
     assert not jax.config.jax_enable_x64
@@ -58,7 +59,7 @@ def test_a_high_pareto_k_falls_back_to_nuts(forty_groups, monkeypatch):
     options = {"family": "poisson", "seed": 1, "draws": 800}
     expected = svymix.fit(FORMULA, forty_groups, DESIGN, **options)
     monkeypatch.setattr(
-        "svymix.inference.collapsed.array_stats.psislw",
+        "svymix.inference.importance.array_stats.psislw",
         lambda ratios: (np.full(len(ratios), -np.log(len(ratios))), 0.9),
     )
     with pytest.warns(SvymixWarning, match="Pareto k 0.90"):

@@ -1,5 +1,7 @@
 """The collapsed likelihood against brute force, closed forms and the NumPyro model."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,14 +10,15 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 from svymix import Design
-from svymix.inference.collapsed import find_mode
-from svymix.integration.marginal import Marginal, around, differences
+from svymix.inference.collapsing import collapse
+from svymix.integration.differences import around, differences
+from svymix.integration.marginal import Marginal
 from svymix.integration.tabulation import tabulated_total
 from svymix.model.arrays import double_precision
-from svymix.model.building import build
 from svymix.model.families import FAMILIES
 from svymix.model.joint import mixed_model
 from svymix.model.priors import Prior
+from tests.models import objective_of
 
 
 def problem_of(formula, family, groups=5, rows=4, spread=1.0, seed=0):
@@ -26,7 +29,7 @@ def problem_of(formula, family, groups=5, rows=4, spread=1.0, seed=0):
     data["y"] = rng.poisson(np.exp(data.x / 2 + rng.normal(size=groups)[data.g] - 0.5))
     data["y"] = data.y.clip(upper=1 if family == "binomial" else None)
     design = Design(conditional_weights="w", group_weights="W")
-    return build(formula, data, design, family, "double", None, None).problem
+    return objective_of(formula, data, design, family=family).problem
 
 
 def some_theta(problem, seed=1):
@@ -75,10 +78,12 @@ def brute_force(problem, theta):
     """Each group's integral on a grid that is fine near 0 and reaches far out."""
     (level,), t, total = problem.levels, np.linspace(-9, 9, 6001), 0
     u, sd = np.sinh(t), np.exp(theta[level.covariance.start])
-    for g, power in enumerate(level.weights):
+    for g, power in enumerate(level.effect_weights):
         rows = level.rows.index == g
         eta = np.minimum(problem.fixed(theta)[rows] + u[:, None], 300)
-        values = problem.family.log_density(problem.y[rows], 1.0, eta, 1.0) @ problem.weights[rows]
+        values = (
+            problem.family.log_density(problem.y[rows], 1.0, eta, 1.0) @ problem.row_weights[rows]
+        )
         values += power * stats.norm.logpdf(u, 0, sd)
         total += values.max() + np.log(
             integrate.trapezoid(np.exp(values - values.max()) * np.cosh(t), t)
@@ -89,11 +94,12 @@ def brute_force(problem, theta):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_the_chosen_quadrature_holds_for_tiny_weights(family):
     problem = problem_of("y ~ x + (1|g)", family, groups=60, rows=2, spread=2.5)
-    assert problem.levels[0].weights.min() < 1e-3
-    mode, marginal, error = find_mode(problem, Prior(problem.parameters, None))
+    assert problem.levels[0].effect_weights.min() < 1e-3
+    collapsed = collapse(problem, Prior(problem.parameters, None))
+    mode, marginal = collapsed.mode, collapsed.marginal
     thetas = mode.theta + 2 * np.vstack([0 * mode.theta, mode.axes, -mode.axes])
     gaps = marginal.log_likelihood(thetas) - [brute_force(problem, theta) for theta in thetas]
-    assert error < 0.02
+    assert collapsed.quadrature_error < 0.02
     np.testing.assert_allclose(gaps, gaps[0], atol=0.03)
 
 
@@ -106,9 +112,9 @@ def test_two_effects_match_a_grid():
     )
     rows = (
         stats.poisson.logpmf(problem.y, np.exp(problem.fixed(theta) + u @ level.z))
-        * problem.weights
+        * problem.row_weights
     )
-    prior = stats.multivariate_normal(cov=lower @ lower.T).logpdf(u)[:, None] * level.weights
+    prior = stats.multivariate_normal(cov=lower @ lower.T).logpdf(u)[:, None] * level.effect_weights
     expected = special.logsumexp(level.rows.total(rows) + prior, axis=0) + 2 * np.log(16 / 240)
     assert Marginal(problem, 17).log_likelihood(theta[None])[0] == pytest.approx(
         expected.sum(), abs=1e-4
@@ -120,10 +126,12 @@ def test_nested_gaussian_effects_match_one_big_normal():
     thetas, values = np.array([some_theta(problem, seed) for seed in range(3)]), []
     for theta in thetas:
         scale = problem.parameters.scale(theta)[0]
-        covariance = np.diag(scale**2 / problem.weights)
+        covariance = np.diag(scale**2 / problem.row_weights)
         for level in problem.levels:
             loadings, index = level.z.T @ level.covariance.cholesky(theta), level.rows.index
-            covariance += loadings @ loadings.T * (index == index[:, None]) / level.weights[index]
+            covariance += (
+                loadings @ loadings.T * (index == index[:, None]) / level.effect_weights[index]
+            )
         values.append(stats.multivariate_normal(problem.fixed(theta), covariance).logpdf(problem.y))
     # With scaled weights, the factors that turn a power into a variance do not depend on theta.
     gaps = Marginal(problem).log_likelihood(thetas) - values
@@ -166,12 +174,10 @@ def test_the_table_weights_each_groups_log_integral():
     thetas, weights = rng.normal(0, 0.1, (500, 3)), np.append(0, rng.lognormal(size=79))
     (block,) = Marginal(problem, 17).blocks
     direct = block.log_integrals(thetas) @ weights
-    found = tabulated_total(problem, thetas, 17, integral_weights=weights)
+    found = tabulated_total(replace(problem, integral_weights=weights), thetas, 17)
     np.testing.assert_allclose(found, direct, rtol=0, atol=2e-3)
-    np.testing.assert_array_equal(
-        tabulated_total(problem, thetas, 17, np.ones(80)), tabulated_total(problem, thetas, 17)
-    )
-    assert tabulated_total(problem, thetas, 17, 1e15 * weights) is None  # they magnify its error
+    huge = replace(problem, integral_weights=1e15 * weights)
+    assert tabulated_total(huge, thetas, 17) is None  # they magnify its error
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])

@@ -62,7 +62,7 @@ def table(size=150):
 
 if __name__ == "__main__":
     import svymix
-    from svymix.results.fit import FORMAT_VERSION
+    from svymix.results.storing import FORMAT_VERSION
 
     FOLDER.mkdir(exist_ok=True)
     for name, formula in FORMULAS[FORMAT_VERSION].items():

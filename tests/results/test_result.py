@@ -80,7 +80,7 @@ def test_foreign_and_newer_files_are_refused(result, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="not written by Fit.save"):
         svymix.load(tmp_path / "pickle")
     with monkeypatch.context() as patch:
-        patch.setattr("svymix.results.fit.FORMAT_VERSION", 99)
+        patch.setattr("svymix.results.storing.FORMAT_VERSION", 99)
         result.save(tmp_path / "newer")
     with pytest.raises(InputError, match="Upgrade"):
         svymix.load(tmp_path / "newer")

@@ -20,7 +20,7 @@ from svymix.errors import InputError, check_choice
 from svymix.files.frames import as_frame
 from svymix.formula.coding import Coding
 from svymix.formula.layout import Layout
-from svymix.model.building import predictable
+from svymix.formula.missing import predictable
 from svymix.model.families import FAMILIES
 
 FORMAT_VERSION = 1
@@ -109,18 +109,19 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         places: dict[str, list[int]] = {}
         for i, (name, parts) in enumerate(self._description.layout.coefficients):
             places.setdefault(":".join(text for text, _ in parts) or name, []).append(i)
-        tested = [(term, own) for term, own in places.items() if len(own) > skip_single]
+        tested = [(term, found) for term, found in places.items() if len(found) > skip_single]
         for part in combine_terms or []:
-            if not (own := [i for term in places if part in term for i in places[term]]):
+            if not (found := [i for term in places if part in term for i in places[term]]):
                 raise InputError(f"No term contains '{part}'. The terms are {', '.join(places)}.")
-            tested.append((part, own))
+            tested.append((part, found))
         rows = np.eye(len(self.params))
-        constraints = [(term, rows[own]) for term, own in tested] + list(extra_constraints or [])
+        constraints = [(term, rows[found]) for term, found in tested]
+        constraints += extra_constraints or []
         tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in constraints]
         table = pd.DataFrame(
             [
-                (one.statistic, one.pvalue, int(one.df_num if self.use_t else one.df_denom))
-                for one in tests
+                (test.statistic, test.pvalue, int(test.df_num if self.use_t else test.df_denom))
+                for test in tests
             ],
             [name for name, _ in constraints],
             ["statistic", "pvalue", "df_constraint"],

@@ -3,43 +3,47 @@
 import numpy as np
 
 from svymix.errors import first_few, warn
-from svymix.model.building import Sample
+from svymix.model.building import Model
+from svymix.model.estimators import Objective
 from svymix.survey.replicate_weights import ReplicateWeights
 from svymix.survey.variance import SamplingUnits
 
 _NOTHING = 1e-10  # a share of a sum of squares that only rounding leaves
 
 
-def warn_of_blind_spots(sample: Sample, units: SamplingUnits) -> None:
-    if names := _resting_on_certain_rows(sample, units):
+def warn_of_blind_spots(objective: Objective) -> None:
+    model, units = objective.model, objective.units
+    if names := _resting_on_certain_rows(model, units):
         warn(
             f"Only PSUs taken with certainty inform {first_few(names)}, so the design gives "
             "standard errors of about zero there. That is right for a census of them. If rows "
             "were sampled within them, make each a stratum and let psu name the rows."
         )
-    if units.replicates and (names := _emptied(sample, units.replicates)):
+    if units.replicates and (names := _emptied(model, units.replicates)):
         warn(
             f"Some replicates delete every row that informs {first_few(names)}, so the standard "
             "errors there are not reliable. Merge rare categories, or widen the domain."
         )
 
 
-def _resting_on_certain_rows(sample: Sample, units: SamplingUnits) -> list[str]:
+def _resting_on_certain_rows(model: Model, units: SamplingUnits) -> list[str]:
     """Those that no sampled row would move in a least-squares fit."""
-    certain, x = units.certain(sample.rows), sample.problem.x
+    certain, x = units.certain(model.sample.rows), model.problem.x
     if certain.all() or not certain.any():  # the design itself warns of the first case
         return []
-    parameters = sample.problem.parameters
+    parameters = model.problem.parameters
+    # (coefficients, rows) the squared change in each estimate for a unit change in each response
     squares = (parameters.transform @ np.linalg.solve(x @ x.T, x)) ** 2
     unmoved = squares[:, ~certain].sum(axis=1) <= _NOTHING * squares.sum(axis=1)
     return [name for name, yes in zip(parameters.coefficients, unmoved, strict=True) if yes]
 
 
-def _emptied(sample: Sample, replicates: ReplicateWeights) -> list[str]:
+def _emptied(model: Model, replicates: ReplicateWeights) -> list[str]:
     """Those that some replicate cannot estimate, as of a category that it deletes."""
-    problem, lost = sample.problem, []
+    problem, unidentified = model.problem, []
     for ratios in replicates.ratios.T:
-        if not (kept := ratios[sample.rows] != 0).all():
+        if not (kept := ratios[model.sample.rows] != 0).all():
             values, vectors = np.linalg.eigh(problem.x[:, kept] @ problem.x[:, kept].T)
-            lost += list(vectors.T[values <= _NOTHING * values[-1]])
-    return list({name: None for one in lost for name in problem.parameters.moved_by(one)})
+            unidentified += list(vectors.T[values <= _NOTHING * values[-1]])
+    names = (name for direction in unidentified for name in problem.parameters.moved_by(direction))
+    return list(dict.fromkeys(names))

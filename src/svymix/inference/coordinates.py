@@ -40,8 +40,8 @@ def _penalised_fit(problem: Problem, matrix: sparse.csr_array, penalty: np.ndarr
     theta = np.zeros(len(problem.parameters.names))  # only its scale is read
     for _ in range(_MAX_NEWTON_STEPS):
         eta = problem.offset + matrix @ solution
-        curvature = problem.weights * problem.by_row(family.curvature, eta, theta)
-        slope = problem.weights * problem.by_row(family.slope, eta, theta)
+        curvature = problem.weighted_rows(family.curvature, eta, theta)
+        slope = problem.weighted_rows(family.slope, eta, theta)
         information = matrix.T @ (matrix * curvature[:, None]) + sparse.diags_array(penalty)
         score = matrix.T @ slope - penalty * solution
         preconditioner = sparse.diags_array(1 / information.diagonal())
@@ -67,7 +67,7 @@ class Coordinates:
         matrices = [_effects_matrix(level) for level in problem.levels]
         matrix = sparse.hstack([sparse.csr_array(problem.x.T), *matrices], format="csr")
         penalties = [np.full(len(problem.x), _COEFFICIENT_PENALTY)]
-        penalties += [np.tile(level.weights, len(level.z)) for level in problem.levels]
+        penalties += [np.tile(level.effect_weights, len(level.z)) for level in problem.levels]
         solution = _penalised_fit(problem, matrix, np.concatenate(penalties))
 
         level_starts = np.cumsum([len(penalty) for penalty in penalties[:-1]])
@@ -100,8 +100,8 @@ class Coordinates:
         sees the earlier ones' new effects, and the later ones' rough effects.
         """
         problem, thetas, rough_eta = self.problem, theta[None], self.rough_eta
-        curvature = problem.weights * problem.by_row(problem.family.curvature, rough_eta, thetas)
-        slope = problem.weights * problem.by_row(problem.family.slope, rough_eta, thetas)
+        curvature = problem.weighted_rows(problem.family.curvature, rough_eta, thetas)
+        slope = problem.weighted_rows(problem.family.slope, rough_eta, thetas)
         # What the effects must add to reach the rough fit's predictor: (1, rows).
         gap = problem.fixed(self.theta) - problem.fixed(thetas)
         effects: list[Array] = []
@@ -126,7 +126,7 @@ class Coordinates:
         (groups,), that makes about such a shift: d of ``eq-computation-ridge``.
         """
         problem, family = self.problem, self.problem.family
-        curvature = problem.weights * problem.by_row(family.curvature, self.rough_eta, self.theta)
+        curvature = problem.weighted_rows(family.curvature, self.rough_eta, self.theta)
         outermost = [i for i, level in enumerate(problem.levels) if level.parents is None]
         directions = {}
         for i in outermost[:-1]:

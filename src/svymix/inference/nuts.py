@@ -22,7 +22,7 @@ from numpyro.infer.util import potential_energy
 from svymix.inference.coordinates import Coordinates
 from svymix.inference.posterior import Diagnostics, Posterior
 from svymix.model.arrays import Array, double_precision
-from svymix.model.joint import mixed_model
+from svymix.model.joint import effect_sites, mixed_model
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 from svymix.progress import progress_bar, thread_count
@@ -44,7 +44,7 @@ def sample_joint(
 ) -> Posterior:
     """NUTS on the NumPyro model, in the coordinates of ``eq-computation-coordinates``."""
     coordinates = Coordinates.near_the_data(problem)
-    sites = _effect_sites(problem)
+    sites = effect_sites(problem)
 
     def to_model(position: Position) -> tuple[Array, list[Array], Array]:
         """Theta, the effects, and what the change of coordinates adds to the log density."""
@@ -74,16 +74,11 @@ def sample_joint(
     return replace(posterior, effects=lambda picks: [u[:, picks] for u in effects])
 
 
-def _effect_sites(problem: Problem) -> list[str]:
-    """The model's name for each level's effects. The sampler keeps their noise under it."""
-    return [f"u[{level.covariance.factor}]" for level in problem.levels]
-
-
 def _joint_start(coordinates: Coordinates, prior: Prior) -> Position:
     """The rough fit's theta, with every other coordinate at 0."""
     problem = coordinates.problem
     start = {"theta": coordinates.theta}
-    for site, level in zip(_effect_sites(problem), problem.levels, strict=True):
+    for site, level in zip(effect_sites(problem), problem.levels, strict=True):
         start[site] = np.zeros((len(level.z), level.rows.count))
     if coordinates.ridges:
         start["shifts"] = np.zeros(len(coordinates.ridges))
@@ -251,4 +246,4 @@ def _posterior(thetas: np.ndarray, divergences: int) -> Posterior:
     diagnostics = Diagnostics("nuts", float(ess.min()), float(r_hat.max()), divergences)
     draws = thetas.reshape(-1, thetas.shape[-1])
     weights = np.full(len(draws), 1 / len(draws))
-    return Posterior(draws, weights, ess, diagnostics, CHAINS, lambda _: [])
+    return Posterior(draws, weights, ess, diagnostics, CHAINS)

@@ -1,24 +1,35 @@
 """Design-adjusted draws for a NumPyro model of the reader's own."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpyro import handlers
 from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import Transform
 
 from svymix.errors import InputError
 from svymix.files.frames import as_frame
 from svymix.handlers import CORRECTION
-from svymix.inference.intervals import influence_of_weights, rescale, t_stretch
-from svymix.inference.joint_intervals import influences, site_log_densities, without_noise
-from svymix.inference.replicated import linear_deviations
+from svymix.inference.covariation import (
+    covariances_by_half,
+    site_log_densities,
+    site_weights,
+    trace_sites,
+    without_noise,
+)
+from svymix.inference.influence import Influence, WeightInfluence
+from svymix.inference.rescaling import rescale, t_stretch
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
 from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, unit_weights
+
+_MIN_DRAWS_PER_PARAMETER = 10  # a rule of thumb for estimating a covariance matrix
+
+Sites = dict[str, dict[str, Any]]  # NumPyro's record of each one
 
 
 def adjust(
@@ -68,11 +79,39 @@ def adjust(
     """
     data = as_frame(data)
     design, groups = checked(design, data), dict(groups or {})
-    values = {name: np.asarray(one, dtype=float) for name, one in draws.items()}
-    first = {name: one[0] for name, one in values.items()}
+    weighted_sites = [rows, *groups]
+    values = {name: np.asarray(site_draws, dtype=float) for name, site_draws in draws.items()}
+
     # The model runs in the caller's precision: JAX cannot trace one model's arrays in two.
-    sites = handlers.trace(handlers.substitute(handlers.seed(model, 0), first)).get_trace()
-    sites = {name: site for name, site in sites.items() if site["type"] == "sample"}
+    sites = _checked_sites(model, values, rows, groups)
+    latents = {name: values[name] for name, site in sites.items() if not site["is_observed"]}
+    parameters = _Parameters.of(sites, {k: v for k, v in latents.items() if k not in groups})
+    thetas = parameters.thetas
+
+    groupings = [Grouping.of(data, name.split(":")) for name in groups.values()]
+    counts = [len(data), *(len(grouping.labels) for grouping in groupings)]
+    weights = [_weights(sites[name], n) for name, n in zip(weighted_sites, counts, strict=True)]
+    factors, all_units = _read_design(data, design, groupings, used=np.flatnonzero(weights[0]))
+
+    halves = covariances_by_half(
+        lambda draw: site_log_densities(model, draw, weighted_sites), latents, thetas
+    )
+    first, second = (_weight_influence(weights, half, factors) for half in halves)
+    covariance = np.sum(
+        [without_noise(first.deviations(psus), second.deviations(psus)) for psus in all_units], 0
+    )
+
+    mean, freedom = thetas.mean(axis=0), min(psus.degrees_of_freedom for psus in all_units)
+    deviations = rescale(thetas - mean, np.atleast_2d(np.cov(thetas.T)), covariance)
+    return parameters.by_site(mean + t_stretch(freedom) * deviations)
+
+
+def _checked_sites(
+    model: Callable[[], Any], values: dict[str, np.ndarray], rows: str, groups: dict[str, str]
+) -> Sites:
+    """The model's sample sites at the first draw, once they match the arguments."""
+    trace = trace_sites(model, {name: site_draws[0] for name, site_draws in values.items()})
+    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     latent = [name for name, site in sites.items() if not site["is_observed"]]
     if any(name.startswith(CORRECTION) for name in sites):
         raise InputError(
@@ -87,78 +126,73 @@ def adjust(
         raise InputError(
             f"'{stray[0]}' is weighted. Name its column: groups={{'{stray[0]}': ...}}."
         )
-    transforms = {
-        name: biject_to(sites[name]["fn"].support) for name in latent if name not in groups
-    }
-    free = {name: np.asarray(to.inv(values[name])) for name, to in transforms.items()}
-    shapes = [one.shape for one in site_log_densities(model, first, [rows, *groups])]
-    thetas = np.hstack([one.reshape(len(one), -1) for one in free.values()]).astype(float)
-    if len(thetas) < 10 * thetas.shape[1]:
-        raise InputError(
-            f"There are {thetas.shape[1]} parameters for {len(thetas)} draws. Name any group "
-            "effects in groups=, and take at least ten draws per parameter."
-        )
+    return sites
 
-    groupings = [Grouping.of(data, name.split(":")) for name in groups.values()]
-    heads = [
-        i
-        for i, one in enumerate(groupings)
-        if not any(one.lies_within(outer) for outer in groupings[:i])
-    ]
-    data, design = with_implied_weights(data, design, [groupings[i] for i in heads])
-    units = unit_weights(data, design)
-    factors = [group_weights(data, design, units, one, required=False) for one in groupings]
-    counts = [len(data), *(len(one.labels) for one in groupings)]
-    for name, shape, count in zip([rows, *groups], shapes, counts, strict=True):
-        if shape != (count,):
+
+@dataclass(frozen=True)
+class _Parameters:
+    """The draws of some sites as one unconstrained vector theta, which can be stretched freely."""
+
+    transforms: dict[str, Transform]  # from each site's unconstrained values to its own
+    shapes: list[tuple[int, ...]]  # of each site's unconstrained draws
+    thetas: np.ndarray  # (draws, parameters)
+
+    @classmethod
+    def of(cls, sites: Sites, draws: dict[str, np.ndarray]) -> "_Parameters":
+        transforms = {name: biject_to(sites[name]["fn"].support) for name in draws}
+        free = [np.asarray(transforms[name].inv(values)) for name, values in draws.items()]
+        thetas = np.hstack([values.reshape(len(values), -1) for values in free]).astype(float)
+        if len(thetas) < _MIN_DRAWS_PER_PARAMETER * thetas.shape[1]:
             raise InputError(
-                f"'{name}' has log densities of shape {shape}, but needs one for each of {count} "
-                "rows or groups. Use the same rows as the model, and .to_event() for vectors."
+                f"There are {thetas.shape[1]} parameters for {len(thetas)} draws. Name any group "
+                "effects in groups=, and take at least ten draws per parameter."
             )
-    powers = [
-        np.ones(count) * (1 if (w := sites[name]["scale"]) is None else w)
-        for name, count in zip([rows, *groups], counts, strict=True)
+        return cls(transforms, [values.shape for values in free], thetas)
+
+    def by_site(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
+        ends = np.cumsum([np.prod(shape[1:], dtype=int) for shape in self.shapes])
+        parts = zip(self.transforms, np.split(thetas, ends[:-1], axis=1), self.shapes, strict=True)
+        return {
+            name: np.asarray(self.transforms[name](values.reshape(shape)))
+            for name, values, shape in parts
+        }
+
+
+def _weights(site: dict[str, Any], count: int) -> np.ndarray:
+    """(count,) the weights that the model gives to a site's rows or groups."""
+    shape = (site["fn"].log_prob(site["value"]) * site_weights(site)).shape
+    if shape != (count,):
+        raise InputError(
+            f"'{site['name']}' has log densities of shape {shape}, but needs one for each of "
+            f"{count} rows or groups. Use the same rows as the model, and .to_event() for vectors."
+        )
+    return np.ones(count) * site_weights(site)
+
+
+def _read_design(
+    data: pd.DataFrame, design: Design, groupings: list[Grouping], used: np.ndarray
+) -> tuple[list[GroupWeights], list[SamplingUnits]]:
+    """Each factor's weights, and the PSUs, as ``fit`` would find them."""
+    outermost = [
+        i
+        for i, grouping in enumerate(groupings)
+        if not any(grouping.lies_within(outer) for outer in groupings[:i])
     ]
-    used, outermost = np.flatnonzero(powers[0]), [factors[i] for i in heads]
-    all_units = all_sampling_units(data, design, units.to_numpy(), outermost, used)
-
-    latents = {name: values[name] for name in latent}
-    halves = influences(
-        lambda draw: site_log_densities(model, draw, [rows, *groups]), latents, thetas
-    )
-    target = sum(_design_covariance(psus, halves, factors, powers) for psus in all_units)
-
-    mean, stretch = (
-        thetas.mean(axis=0),
-        t_stretch(min(psus.degrees_of_freedom for psus in all_units)),
-    )
-    moved = mean + stretch * rescale(
-        thetas - mean, np.atleast_2d(np.cov(thetas.T)), np.asarray(target)
-    )
-    pieces = np.split(moved, np.cumsum([one[0].size for one in free.values()])[:-1], axis=1)
-    return {
-        name: np.asarray(transforms[name](piece.reshape(one.shape)))
-        for (name, one), piece in zip(free.items(), pieces, strict=True)
-    }
+    data, design = with_implied_weights(data, design, [groupings[i] for i in outermost])
+    weights = unit_weights(data, design)
+    factors = [group_weights(data, design, weights, groups, required=False) for groups in groupings]
+    outer_factors = [factors[i] for i in outermost]
+    return factors, all_sampling_units(data, design, weights.to_numpy(), outer_factors, used)
 
 
-def _design_covariance(
-    psus: SamplingUnits,
-    halves: list[list[np.ndarray]],
-    factors: list[GroupWeights],
-    powers: list[np.ndarray],
-) -> np.ndarray:
-    """Each half's influence, like ``powers``, is that of the rows and then of each factor."""
-    used, deviations = np.flatnonzero(powers[0]), []
-    weights = powers[0][used] / powers[0][used].mean()
-    for by_row, *by_factor in halves:
-        by_group = [
-            (f, np.arange(len(w)), w / w.mean(), own)
-            for f, w, own in zip(factors, powers[1:], by_factor, strict=True)
-        ]
-        influence = used, weights, by_row[used], by_group
-        if psus.replicates:
-            deviations.append(linear_deviations(psus.replicates, *influence))
-        else:
-            deviations.append(psus.deviations(influence_of_weights(psus, *influence)))
-    return without_noise(*deviations)
+def _weight_influence(
+    weights: list[np.ndarray], influences: list[np.ndarray], factors: list[GroupWeights]
+) -> WeightInfluence:
+    """Both lists hold the rows' first, and then each factor's."""
+    used = np.flatnonzero(weights[0])
+    of_rows = Influence(used, weights[0][used] / weights[0][used].mean(), influences[0][used])
+    of_groups = [
+        Influence(np.arange(len(powers)), powers / powers.mean(), direct)
+        for powers, direct in zip(weights[1:], influences[1:], strict=True)
+    ]
+    return WeightInfluence(of_rows, of_groups, factors)

@@ -97,16 +97,16 @@ class NestedNormal:
         log_integrals = 0.0
         for level in reversed(chain):
             # This level's effects come last, so its precision fills the lower right corner.
-            precision, constant = level.covariance.normal(thetas)
+            precision, constant = level.weighted_normal(thetas)
             padding = (len(score) - len(level.z), 0)
             precision = xp.pad(precision, [padding, padding, (0, 0), (0, 0)])
-            information = information + precision * level.weights
+            information = information + precision
 
             level_steps, log_integral, information, score = eliminate(
                 information, score, len(level.z)
             )
             steps.insert(0, level_steps)
-            log_integrals = log_integrals + log_integral + constant * level.weights
+            log_integrals = log_integrals + log_integral + constant
 
             if level.parents:  # given its effects, a parent's groups are independent
                 information = level.parents.total(information)

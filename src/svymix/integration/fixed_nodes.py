@@ -5,10 +5,12 @@ See book/computation.md, "The peak and the nodes".
 
 import numpy as np
 
-from svymix.integration.marginal import Marginal, around, differences
+from svymix.integration.differences import around, differences
+from svymix.integration.marginal import Marginal
 from svymix.integration.quadrature import hermite
 from svymix.model.problem import Problem
 
+PAPER_NODES = 5  # for each effect, as in the listing
 _LOG_FLOOR = -743  # the listing's guard against the logarithm of zero
 
 
@@ -33,7 +35,7 @@ class FixedNodes(Marginal):
 
     def _log_integrals(self, thetas: np.ndarray) -> np.ndarray:
         by_block = [_fixed_rule(block.problem, thetas, self.nodes) for block in self.blocks]
-        return np.hstack(by_block) * self.multipliers
+        return np.hstack(by_block) * self.problem.integral_weights
 
     def value_and_score(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         totals = [self._log_integrals(around(theta)).sum(axis=1) for theta in thetas]

@@ -3,10 +3,10 @@
 ``Quadrature``, ``ClosedForm`` and ``NoEffects`` each serve a few thousand rows and many values of
 theta at once, (thetas, parameters). They offer the same things:
 
-- ``log_integrals``, without the family's constant, which is left to the caller;
+- ``total``, the weighted sum of the log integrals, without the family's constant;
 - ``conditional``, the effects' distribution, from which ``scoring`` takes derivatives;
 - ``draw``, each level's effects as (effects, thetas, groups);
-- ``cells``, about how many array elements one theta needs, so that the caller can size a batch.
+- ``elements``, about how many array elements one theta needs, so that the caller can size a batch.
 
 See book/computation.md, "What else the library does".
 """
@@ -63,7 +63,7 @@ class Quadrature:
         n_parameters = len(problem.parameters.names)
         # Whether the rows reduce to the two sums of ``eq-computation-integral``.
         self.by_sums = problem.family is POISSON and self.level.covariance.effects == ["1"]
-        self.cells = n_rows + count**n_effects * (n_groups if self.by_sums else n_rows)
+        self.elements = n_rows + count**n_effects * (n_groups if self.by_sums else n_rows)
         # The groups' modes are guessed from their values and slopes at one theta, the anchor.
         self.anchor = np.zeros(n_parameters)
         self.modes = np.zeros((n_effects, 1, n_groups))
@@ -95,6 +95,9 @@ class Quadrature:
         integrand = self._integrand(thetas)
         return integrand.integrate(*integrand.nodes(self.count))[0]
 
+    def total(self, thetas: np.ndarray) -> np.ndarray:
+        return (self.log_integrals(thetas) * self.problem.integral_weights).sum(axis=1)
+
     def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
         """The nodes and probabilities of ``eq-computation-mean``.
 
@@ -124,15 +127,13 @@ class ClosedForm:
         self.problem = problem
         # The residuals, before any effects, are (coefficients, 1) @ columns.
         columns = np.vstack([-problem.x, problem.y - problem.offset])
-        weighted = columns * problem.weights
-        self.column_products = columns @ weighted.T  # (columns, columns), over all rows
+        self.column_products = columns @ (columns * problem.overall_weights).T  # (columns, columns)
         # For each innermost group: (effects, effects, 1, groups) and (effects, columns, groups).
         self.z_products, self.z_column_products = quadratic(
-            problem.levels, problem.weights, weighted
+            problem.levels, problem.row_weights, columns * problem.row_weights
         )
-        self.n_effects = len(self.z_products)  # of all levels together
         # The elimination holds a few arrays of the information's size at once.
-        self.cells = 4 * self.n_effects**2 * problem.levels[-1].rows.count
+        self.elements = 4 * problem.n_effects**2 * problem.levels[-1].rows.count
 
     def _residual_coefficients(self, thetas: np.ndarray) -> np.ndarray:
         """(thetas, columns)."""
@@ -144,13 +145,13 @@ class ClosedForm:
         score = self._residual_coefficients(thetas) @ self.z_column_products / variance
         return NestedNormal.of(self.problem.levels, thetas, information, score)
 
-    def log_integrals(self, thetas: np.ndarray) -> np.ndarray:
-        """Only the total of ``eq-computation-marginal``, (thetas, 1), which needs no pass over
-        the rows."""
+    def total(self, thetas: np.ndarray) -> np.ndarray:
+        """The weighted sum of ``eq-computation-marginal``, which needs no pass over the rows."""
         coefficients = self._residual_coefficients(thetas)
         squares = (coefficients @ self.column_products * coefficients).sum(axis=1, keepdims=True)
         at_zero = -0.5 * squares / self.problem.parameters.scale(thetas) ** 2
-        return at_zero + self._normal(thetas).log_integrals.sum(axis=1, keepdims=True)
+        of_effects = self._normal(thetas).log_integrals * self.problem.integral_weights
+        return at_zero[:, 0] + of_effects.sum(axis=1)
 
     def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
         """Nodes at which ``eq-computation-mean`` is exact for a Gaussian response.
@@ -158,14 +159,14 @@ class ClosedForm:
         A step each way along each axis has the normal's mean and covariance, which is all that
         the mean of a quadratic depends on.
         """
-        problem, size, normal = self.problem, self.n_effects, self._normal(thetas)
+        problem, size, normal = self.problem, self.problem.n_effects, self._normal(thetas)
         axes = np.hstack([np.eye(size), -np.eye(size)])[..., None, None]  # (effects, nodes, 1, 1)
         level_starts = np.cumsum([len(level.z) for level in problem.levels[:-1]])
         nodes = normal.effects(np.split(np.sqrt(size) * axes, level_starts))
         probabilities = np.full((2 * size, 1, 1), 0.5 / size)
 
-        at_zero = problem.by_row(problem.family.kernel, problem.fixed(thetas), thetas)
-        log_integrals = problem.outermost.total(problem.weights * at_zero) + normal.log_integrals
+        at_zero = problem.weighted_rows(problem.family.kernel, problem.fixed(thetas), thetas)
+        log_integrals = problem.outermost.total(at_zero) + normal.log_integrals
         return Conditional(problem, thetas, log_integrals, nodes, probabilities)
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
@@ -178,12 +179,14 @@ class NoEffects:
     """A single-level model: there is nothing to integrate, and each row counts as a group."""
 
     def __init__(self, problem: Problem):
-        self.problem, self.cells = problem, len(problem.y)
+        self.problem, self.elements = problem, len(problem.y)
 
     def log_integrals(self, thetas: np.ndarray) -> np.ndarray:
         problem = self.problem
-        kernels = problem.by_row(problem.family.kernel, problem.fixed(thetas), thetas)
-        return problem.weights * kernels
+        return problem.weighted_rows(problem.family.kernel, problem.fixed(thetas), thetas)
+
+    def total(self, thetas: np.ndarray) -> np.ndarray:
+        return (self.log_integrals(thetas) * self.problem.integral_weights).sum(axis=1)
 
     def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
         certain = np.ones((1, 1, 1))

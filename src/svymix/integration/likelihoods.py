@@ -49,8 +49,7 @@ class RowByRow:
     def value(self, u: Array) -> np.ndarray:
         """The sum over rows in ``eq-computation-integrand``, less the family's constant."""
         problem, eta = self.problem, self.fixed + self.level.contribution(u)
-        kernels = problem.by_row(problem.family.kernel, eta, self.thetas)
-        return self.level.rows.total(problem.weights * kernels)
+        return self.level.rows.total(problem.weighted_rows(problem.family.kernel, eta, self.thetas))
 
     def row_mean(self, function: RowFunction, u: Array, probabilities: np.ndarray) -> np.ndarray:
         """One of the family's functions at each row, averaged by ``eq-computation-mean``."""
@@ -82,8 +81,8 @@ class RowByRow:
         """The log integrand's information and score at ``u``: ``eq-computation-sums``."""
         problem, family = self.problem, self.problem.family
         eta = self.fixed + self.level.contribution(u)
-        curvature = problem.weights * problem.by_row(family.curvature, eta, self.thetas)
-        slope = problem.weights * problem.by_row(family.slope, eta, self.thetas)
+        curvature = problem.weighted_rows(family.curvature, eta, self.thetas)
+        slope = problem.weighted_rows(family.slope, eta, self.thetas)
         information, score = quadratic([self.level], curvature, slope)
         return information + precision, score - (precision * u).sum(axis=1)
 
@@ -134,11 +133,11 @@ class PoissonIntercept(PoissonSums):
         self.problem, self.rows = problem, problem.outermost
         self.fixed = problem.fixed(thetas)  # (thetas, rows)
         self.rates = np.exp(self.fixed)
-        observed, expected = problem.weights * problem.y, problem.weights * self.rates
+        observed, expected = problem.row_weights * problem.y, problem.row_weights * self.rates
         super().__init__(self.rows.total(observed), self.rows.total(expected))
 
     def effect_free_terms(self) -> np.ndarray:
-        return self.rows.total(self.problem.weights * self.problem.y * self.fixed)
+        return self.rows.total(self.problem.row_weights * self.problem.y * self.fixed)
 
     def row_mean(self, function: RowFunction, u: Array, probabilities: np.ndarray) -> np.ndarray:
         """``eq-computation-mean``. The Poisson's functions are linear in u and exp(u), so those

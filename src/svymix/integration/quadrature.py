@@ -62,8 +62,7 @@ class Integrand:
         cls, likelihood: RowByRow | PoissonSums, level: Level, thetas: np.ndarray, guess: Array
     ) -> "Integrand":
         """``guess`` can be None where the mode has a formula, or will not be sought."""
-        precision, constant = level.covariance.normal(thetas)
-        return cls(likelihood, precision * level.weights, constant * level.weights, guess)
+        return cls(likelihood, *level.weighted_normal(thetas), guess)
 
     def __call__(self, u: Array) -> np.ndarray:
         """Only the terms that change with u. ``integrate`` adds the others."""

@@ -1,8 +1,7 @@
 """Scores with the effects integrated out.
 
 A score is the mean, over the effects, of the score that we would have if we saw them (Fisher's
-identity). So one formula serves quadrature and the closed form alike. ``multipliers`` weight the
-outermost groups' log integrals.
+identity). So one formula serves quadrature and the closed form alike.
 
 See book/computation.md, "Scores without new integrals".
 """
@@ -16,7 +15,7 @@ def _weighted_slopes(conditional: Conditional) -> np.ndarray:
     """Each row's weighted mean slope in eta, (thetas, rows). Times a predictor, it is the row's
     term in ``eq-computation-coefficient-score``."""
     problem = conditional.problem
-    return problem.weights * conditional.row_mean(problem.family.slope)
+    return problem.row_weights * conditional.row_mean(problem.family.slope)
 
 
 def _covariance_scores(conditional: Conditional, depth: int) -> np.ndarray:
@@ -28,7 +27,7 @@ def _covariance_scores(conditional: Conditional, depth: int) -> np.ndarray:
     quadratic_slopes = np.einsum(
         "ijpt,ijtg->ptg", precision_slopes, conditional.second_moments(depth)
     )
-    scores = levels[depth].weights * (constant_slopes - quadratic_slopes / 2)
+    scores = levels[depth].effect_weights * (constant_slopes - quadratic_slopes / 2)
     for level in levels[depth:0:-1]:  # add up, one level outwards at a time
         assert level.parents
         scores = level.parents.total(scores)
@@ -43,30 +42,31 @@ def _variance_scores(conditional: Conditional) -> list[np.ndarray]:
     for depth in range(len(problem.levels)):
         scores.extend(_covariance_scores(conditional, depth))
     if problem.family.scale_slope:
-        by_row = problem.weights * conditional.row_mean(problem.family.scale_slope)
+        by_row = problem.row_weights * conditional.row_mean(problem.family.scale_slope)
         scores.append(problem.outermost.total(by_row))
     return scores
 
 
-def totals(conditional: Conditional, multipliers: np.ndarray) -> list[np.ndarray]:
+def totals(conditional: Conditional) -> list[np.ndarray]:
     """The log likelihood, (thetas,), and its score, (thetas, parameters): the sum over groups of
     ``eq-computation-fisher``."""
-    problem = conditional.problem
-    slopes = _weighted_slopes(conditional) * problem.outermost.spread(multipliers)
+    problem, weights = conditional.problem, conditional.problem.integral_weights
+    slopes = _weighted_slopes(conditional) * problem.outermost.spread(weights)
     coefficient_scores = slopes @ problem.x.T
-    variance_scores = [scores @ multipliers for scores in _variance_scores(conditional)]
-    log_likelihood = (conditional.log_integrals * multipliers).sum(axis=1)
+    variance_scores = [scores @ weights for scores in _variance_scores(conditional)]
+    log_likelihood = (conditional.log_integrals * weights).sum(axis=1)
     return [log_likelihood, np.column_stack([coefficient_scores, *variance_scores])]
 
 
-def by_group(conditional: Conditional, multipliers: np.ndarray) -> list[np.ndarray]:
+def by_group(conditional: Conditional) -> list[np.ndarray]:
     """Each outermost group's score, ``eq-computation-fisher``: (thetas, parameters, groups)."""
     problem, slopes = conditional.problem, _weighted_slopes(conditional)
     coefficient_scores = [problem.outermost.total(slopes * x) for x in problem.x]
-    return [np.stack([*coefficient_scores, *_variance_scores(conditional)], axis=1) * multipliers]
+    scores = np.stack([*coefficient_scores, *_variance_scores(conditional)], axis=1)
+    return [scores * problem.integral_weights]
 
 
-def sensitivities(conditional: Conditional, _: np.ndarray) -> list[np.ndarray]:
+def sensitivities(conditional: Conditional) -> list[np.ndarray]:
     """Each row's mean slope and curvature; then the derivative of the log likelihood in the log
     weight of each row, and of each level's groups: ``eq-computation-weight-derivative``.
 
@@ -80,7 +80,7 @@ def sensitivities(conditional: Conditional, _: np.ndarray) -> list[np.ndarray]:
     return [
         conditional.row_mean(family.slope),
         conditional.row_mean(family.curvature),
-        problem.weights * log_densities,
+        problem.row_weights * log_densities,
         *(_effects_log_density(conditional, depth) for depth in range(len(problem.levels))),
     ]
 
@@ -90,4 +90,4 @@ def _effects_log_density(conditional: Conditional, depth: int) -> np.ndarray:
     level = conditional.problem.levels[depth]
     precision, constant = level.covariance.normal(conditional.thetas)
     mean_quadratic = (precision * conditional.second_moments(depth)).sum(axis=(0, 1))
-    return level.weights * (constant - mean_quadratic / 2)
+    return level.effect_weights * (constant - mean_quadratic / 2)

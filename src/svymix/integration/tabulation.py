@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from svymix.integration.jobs import BATCH_ELEMENTS
 from svymix.integration.likelihoods import PoissonSums
 from svymix.integration.quadrature import Integrand
 from svymix.model.problem import Problem
 
-_BATCH_ELEMENTS = 2**16  # arrays of this size stay in the processor's cache
 _GRID_SIZES = (6, 9, 14)  # points along each axis; each table costs over twice the last
 _MIN_DRAWS_PER_POINT = 2  # with fewer, a table would save too little to be worth trying
 # Judgements that trade error in the log density against larger tables. The tolerance is for the
@@ -48,16 +48,9 @@ class _Axis(NamedTuple):
         return self.middle + self.half_range * points
 
 
-def tabulated_total(
-    problem: Problem, thetas: np.ndarray, nodes: int, integral_weights: np.ndarray | None = None
-) -> np.ndarray | None:
-    """The sum of the groups' log integrals at each theta, by ``eq-computation-table``; None where
-    a table would not pay, or would not be accurate.
-
-    ``integral_weights``, one for each group, multiply the log integrals. None means ones.
-    """
-    if integral_weights is None:
-        integral_weights = np.ones(problem.outermost.count)
+def tabulated_total(problem: Problem, thetas: np.ndarray, nodes: int) -> np.ndarray | None:
+    """The weighted sum of the groups' log integrals at each theta, by ``eq-computation-table``;
+    None where a table would not pay, or would not be accurate."""
     betas = thetas[:, : len(problem.x)]
     log_expected = _Axis.spanning(_log_expected_counts(problem, betas))
     log_sd = _Axis.spanning(thetas[:, -1].copy())
@@ -66,17 +59,17 @@ def tabulated_total(
             break
         table = _tabulate(problem, log_expected, log_sd, size, nodes)
         # Weighted before the check, since a weight multiplies its group's error too.
-        coefficients = _interpolate(table) * integral_weights
+        coefficients = _interpolate(table) * problem.integral_weights
         if _is_accurate(coefficients):
             polynomials = _evaluate(coefficients, log_expected.scaled, log_sd.scaled)
-            return _effect_free_total(problem, betas, integral_weights) + polynomials
+            return _effect_free_total(problem, betas) + polynomials
     return None
 
 
 def _log_expected_counts(problem: Problem, betas: np.ndarray) -> np.ndarray:
     """log B of ``eq-computation-integral``: (thetas, groups)."""
-    groups, log_exposure = problem.outermost, problem.offset + np.log(problem.weights)
-    batch = max(1, _BATCH_ELEMENTS // len(problem.y))
+    groups, log_exposure = problem.outermost, problem.offset + np.log(problem.row_weights)
+    batch = max(1, BATCH_ELEMENTS // len(problem.y))
     log_expected = np.empty((len(betas), groups.count))
     for i in range(0, len(betas), batch):
         log_rates = problem.x.T @ betas[i : i + batch].T  # (rows, thetas)
@@ -86,11 +79,9 @@ def _log_expected_counts(problem: Problem, betas: np.ndarray) -> np.ndarray:
     return log_expected
 
 
-def _effect_free_total(
-    problem: Problem, betas: np.ndarray, integral_weights: np.ndarray
-) -> np.ndarray:
+def _effect_free_total(problem: Problem, betas: np.ndarray) -> np.ndarray:
     """The weighted sum of y times the fixed predictor. It is linear in beta, and needs no table."""
-    counts = problem.weights * problem.y * problem.outermost.spread(integral_weights)
+    counts = problem.overall_weights * problem.y
     return betas @ (problem.x @ counts) + problem.offset @ counts
 
 
@@ -99,7 +90,7 @@ def _tabulate(
 ) -> np.ndarray:
     """Log integrals by quadrature on a grid: (points in log B, points in log sigma, groups)."""
     (level,), (points, _) = problem.levels, _chebyshev_grid(size)
-    observed = problem.outermost.total(problem.weights * problem.y)
+    observed = problem.outermost.total(problem.row_weights * problem.y)
     expected = np.exp(log_expected.at(points.repeat(size)[:, None]))
     thetas = np.zeros((size**2, len(problem.parameters.names)))  # only log sigma is read
     thetas[:, -1] = np.tile(log_sd.at(points), size)
@@ -130,7 +121,7 @@ def _evaluate(coefficients: np.ndarray, log_expected: np.ndarray, log_sd: np.nda
     In plain powers of log B, each term costs one multiplication, and its sum over groups is a
     matrix product.
     """
-    size, batch = len(coefficients), max(1, _BATCH_ELEMENTS // log_expected.shape[1])
+    size, batch = len(coefficients), max(1, BATCH_ELEMENTS // log_expected.shape[1])
     by_power = np.tensordot(_to_powers(size), coefficients, 1)  # (power, degree in sigma, groups)
     sd_coefficients = np.tile(by_power[0].sum(axis=1), (len(log_sd), 1))  # (thetas, degree)
     for i in range(0, len(log_sd), batch):

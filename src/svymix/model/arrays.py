@@ -1,7 +1,7 @@
 """The few operations that differ between NumPy and JAX, so that one formula serves both.
 
-Throughout ``model``, rows or groups run along an array's last axis. Before them come the
-parameter values being tried, then the quadrature nodes, then the effects of one group.
+Throughout ``model`` and ``integration``, rows or groups run along an array's last axis. The full
+order is (effects, nodes, thetas, rows or groups), and an array has only the axes that it needs.
 """
 
 from contextlib import AbstractContextManager
@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.special
 
 Array = Any  # a NumPy array, or a JAX array while NUTS runs
+TINY = 1e-300  # a floor for a divisor that can be zero
 
 
 def namespace(*arrays: Array) -> Any:

@@ -2,6 +2,13 @@
 
 ``scale`` is a family's one extra parameter: the residual SD of the Gaussian, and one over the
 square root of the negative binomial's dispersion. ``trials`` is 1 outside the binomial.
+
+To add a family, write a ``Family`` below and list it in ``FAMILIES``. Both engines, the
+comparators, predictions and the command then offer it. Its ``kernel``, ``constant``, ``slope`` and
+``curvature`` serve NumPy and JAX alike, so use arithmetic and this file's helpers only. The
+curvature must be positive. Add the SciPy density that it should match to
+tests/integration/test_integrals.py, which checks its derivatives and integrals, and name it in the
+docstring of ``fit``. If its response has a range of its own, refuse the rest in ``response.py``.
 """
 
 from collections.abc import Callable
@@ -22,13 +29,16 @@ class Family:
     name: str
     link: Callable[[Array], Array]
     inverse_link: Callable[[Array], Array]
-    kernel: RowFunction
-    constant: Callable[[Array, Array, Array], Array]  # of y, trials and scale
+    counts: bool  # whether the response must be a whole number, 0 or more
+    kernel: RowFunction  # the terms of the log density that involve eta
+    constant: Callable[[Array, Array, Array], Array]  # the others, of y, trials and scale
     slope: RowFunction  # first derivative in eta
     curvature: RowFunction  # minus the second derivative in eta
     scale_slope: RowFunction | None = None  # derivative in log(scale)
-    scale_name: str | None = None
+    scale_name: str | None = None  # of the reported parameter, if the family has a scale
     scale_power: int = 2  # the reported parameter is scale ** scale_power
+    # Whether y and trials enter linearly wherever a parameter does, so that rows can be averaged.
+    linear_in_response: bool = False
 
     def log_density(self, y: Array, trials: Array, eta: Array, scale: Array) -> Array:
         return self.kernel(y, trials, eta, scale) + self.constant(y, trials, scale)
@@ -61,15 +71,18 @@ POISSON = Family(
     "poisson",
     link=np.log,
     inverse_link=np.exp,
+    counts=True,
     kernel=lambda y, n, eta, s: y * eta - _exp(eta),
     constant=lambda y, n, s: -log_gamma(y + 1),
     slope=lambda y, n, eta, s: y - _exp(eta),
     curvature=lambda y, n, eta, s: _exp(eta),
+    linear_in_response=True,
 )
 NEGATIVE_BINOMIAL = Family(  # variance = mean + mean**2 / dispersion, with dispersion = s**-2
     "negative_binomial",
     link=np.log,
     inverse_link=np.exp,
+    counts=True,
     kernel=lambda y, n, eta, s: y * eta - (y + s**-2) * softplus(eta + 2 * _log(s)),
     constant=lambda y, n, s: (
         log_gamma(y + s**-2) - log_gamma(s**-2) - log_gamma(y + 1) + 2 * y * _log(s)
@@ -84,15 +97,18 @@ BINOMIAL = Family(
     "binomial",
     link=special.logit,
     inverse_link=special.expit,
+    counts=True,
     kernel=lambda y, n, eta, s: y * eta - n * softplus(eta),
     constant=lambda y, n, s: log_gamma(n + 1) - log_gamma(y + 1) - log_gamma(n - y + 1),
     slope=lambda y, n, eta, s: y - n * _expit(eta),
     curvature=lambda y, n, eta, s: n * _bernoulli_variance(eta),
+    linear_in_response=True,
 )
 GAUSSIAN = Family(
     "gaussian",
     link=np.asarray,
     inverse_link=np.asarray,
+    counts=False,
     kernel=lambda y, n, eta, s: -0.5 / s**2 * (y - eta) ** 2,
     constant=lambda y, n, s: -_log(s) - 0.5 * np.log(2 * np.pi),
     slope=lambda y, n, eta, s: (y - eta) / s**2,

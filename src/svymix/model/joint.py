@@ -2,7 +2,8 @@
 
     prod_g [ prod_j f(y_gj | u_g, theta) ** w_gj ] * f(u_g | phi) ** w_g  *  f(theta) f(phi)
 
-Single weighting is the same model with every w_g equal to 1.
+Single weighting is the same model with every w_g equal to 1. This is the general form of
+``svymix.textbook.poisson_model``, which is the easier one to read first.
 """
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from svymix.model.problem import Problem
 
 
 def mixed_model(problem: Problem, prior: Prior) -> None:
+    if (problem.integral_weights != 1).any():
+        raise NotImplementedError("A weight on a log integral needs the effects integrated out.")
+
     # f(theta) f(phi), never weighted. One vector holds both.
     size = len(problem.parameters.names)
     theta = numpyro.sample("theta", dist.ImproperUniform(dist.constraints.real_vector, (), (size,)))
@@ -25,16 +29,20 @@ def mixed_model(problem: Problem, prior: Prior) -> None:
 
     # f(u_g | phi) ** w_g, for each grouping factor.
     eta = problem.fixed(theta)
-    for level in problem.levels:
-        name = level.covariance.factor
+    for level, site in zip(problem.levels, effect_sites(problem), strict=True):
         effects = dist.MultivariateNormal(scale_tril=level.covariance.cholesky(theta))
-        with numpyro.plate(f"groups of {name}", level.rows.count), weighted(level.weights):
-            u = numpyro.sample(f"u[{name}]", effects)
+        with numpyro.plate(f"groups of {site}", level.rows.count), weighted(level.effect_weights):
+            u = numpyro.sample(site, effects)
         eta += level.contribution(u.T)
 
     # f(y_gj | u_g, theta) ** w_gj.
-    with numpyro.plate("rows", len(problem.y)), weighted(problem.weights):
+    with numpyro.plate("rows", len(problem.y)), weighted(problem.row_weights):
         numpyro.factor("y", problem.by_row(problem.family.log_density, eta, theta))
+
+
+def effect_sites(problem: Problem) -> list[str]:
+    """The model's name for each level's effects."""
+    return [f"u[{level.covariance.factor}]" for level in problem.levels]
 
 
 def paper_prior(beta: Array) -> None:

@@ -120,12 +120,20 @@ class Prior:
         return _log_prob(distribution, xp.exp(log_value)) + log_value  # with its log Jacobian
 
 
+def refers_to_origin(priors: Priors) -> bool:
+    """Whether a prior is stated for a group's variance in the user's own terms. That of an
+    intercept depends on where each slope's predictor is zero, so they must then stay uncentred."""
+    if isinstance(priors, Mapping):
+        return any("|" in str(name) for name in priors)
+    return priors == "paper"
+
+
 def _targets(parameters: Parameters) -> dict[str, _Target]:
     """Each name that can take a prior. A variance can also be named by its SD."""
     targets = {name: _Target(i, power=0) for i, name in enumerate(parameters.coefficients)}
     for i in parameters.log_sds:
-        name = parameters.names[i]
-        targets[name] = _Target(i, power=-2 if name == "dispersion" else 2)
+        name, family = parameters.names[i], parameters.family
+        targets[name] = _Target(i, power=family.scale_power if name == family.scale_name else 2)
         targets.setdefault(name.replace("var(", "sd(", 1), _Target(i, power=1))
     return targets
 

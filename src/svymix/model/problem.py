@@ -1,4 +1,8 @@
-"""A model's arrays: all that an engine needs, with no data frame in sight."""
+"""A model's arrays: all that an engine needs, with no data frame in sight.
+
+The three sets of weights are a, b and c of ``eq-computation-objective`` in book/computation.md.
+``estimators.py`` fills them in.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from svymix.model.arrays import Array, Membership
-from svymix.model.families import GAUSSIAN, NEGATIVE_BINOMIAL, Family, RowFunction
+from svymix.model.families import GAUSSIAN, Family, RowFunction
 from svymix.model.parameters import Covariance, Parameters
 
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 4096  # enough to hide Python's overhead, and few enough to stay in the cache
+_WORTH_POOLING = 0.9  # if a larger share of the rows would remain, the copy would not pay
 
 
 @dataclass(frozen=True)
@@ -19,13 +24,22 @@ class Level:
     """The groups of one factor."""
 
     covariance: Covariance
-    z: np.ndarray  # effects x rows, standardised
+    z: np.ndarray  # (effects, rows) standardised
     rows: Membership
-    weights: np.ndarray
+    effect_weights: np.ndarray  # (groups,) the power of each one's f(u | phi)
     parents: Membership | None = None  # where the previous level's groups contain these
 
+    def weighted_normal(self, thetas: Array) -> tuple[Array, Array]:
+        """Where a group's weight acts: f(u | phi) ** weight = exp(constant - u'(precision)u / 2).
+
+        The shapes are (effects, effects, thetas, groups) and (thetas, groups).
+        See ``eq-computation-normal`` in book/computation.md.
+        """
+        precision, constant = self.covariance.normal(thetas)
+        return precision * self.effect_weights, constant * self.effect_weights
+
     def contribution(self, effects: Array) -> Array:
-        """What the effects (first axis) add to each row's linear predictor."""
+        """What the effects, (effects, ..., groups), add to the linear predictor: (..., rows)."""
         parts = [self.rows.spread(effects[i]) * z for i, z in enumerate(self.z)]
         return sum(parts[1:], parts[0])
 
@@ -35,12 +49,13 @@ class Problem:
     """Rows are sorted by the first level, and by the levels nested in it."""
 
     parameters: Parameters
-    y: np.ndarray
+    y: np.ndarray  # (rows,) as are trials and offset
     trials: np.ndarray
-    x: np.ndarray  # columns x rows, standardised
+    x: np.ndarray  # (coefficients, rows) standardised
     offset: np.ndarray
-    weights: np.ndarray
     levels: list[Level]
+    row_weights: np.ndarray  # (rows,) the power of each one's f(y | u)
+    integral_weights: np.ndarray  # (outermost groups,) the multiplier of each one's log integral
 
     @property
     def family(self) -> Family:
@@ -52,75 +67,117 @@ class Problem:
         starts = [i for i, level in enumerate(self.levels) if level.parents is None]
         return [self.levels[i:j] for i, j in zip(starts, [*starts[1:], None], strict=False)]
 
+    @property
+    def n_effects(self) -> int:
+        """How many effects a row has, over all the factors."""
+        return sum(len(level.z) for level in self.levels)
+
     @cached_property
     def outermost(self) -> Membership:
         """The independent pieces of a nested model: its outer groups, or else its rows."""
-        return (
-            self.levels[0].rows if self.levels else Membership(np.arange(len(self.y)), len(self.y))
-        )
+        if self.levels:
+            return self.levels[0].rows
+        return Membership(np.arange(len(self.y)), len(self.y))
+
+    @property
+    def overall_weights(self) -> np.ndarray:
+        """(rows,) each row's weight inside its integral, times that integral's."""
+        return self.row_weights * self.outermost.spread(self.integral_weights)
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, "Problem"]]:
-        """Runs of outermost groups with a few thousand rows each, and their problems."""
-        outer = self.outermost
-        cuts = [*np.unique(outer.index[::_BLOCK_ROWS]), outer.count]
-        starts = np.append(outer.starts, len(self.y))
-        return [(slice(a, b), self.take(slice(starts[a], starts[b]))) for a, b in pairwise(cuts)]
+    def blocks(self) -> list["Problem"]:
+        """The problem in parts, each with a few thousand rows in whole outermost groups."""
+        groups = self.outermost
+        first_groups = [*np.unique(groups.index[::_BLOCK_ROWS]), groups.count]
+        first_rows = np.append(groups.starts, len(self.y))[first_groups]
+        return [self.take(slice(start, stop)) for start, stop in pairwise(first_rows)]
 
     @cached_property
     def outcomes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct (y, trials) that the family's constant tells apart, and each row's."""
-        if self.family is GAUSSIAN:
+        """The distinct y and trials that the family's constant tells apart, and each row's place
+        among them."""
+        if self.family is GAUSSIAN:  # its constant does not involve y
             return np.zeros(1), np.ones(1), np.zeros(len(self.y), dtype=int)
-        index, distinct = pd.factorize(self.y + 1j * self.trials)
+        index, distinct = pd.factorize(self.y + 1j * self.trials)  # a complex number holds both
         return distinct.real, distinct.imag, index
 
     def fixed(self, theta: Array) -> Array:
-        """The linear predictor without group effects."""
+        """The linear predictor without group effects: (..., rows)."""
         return theta[..., : len(self.x)] @ self.x + self.offset
 
     def by_row(self, function: RowFunction, eta: Array, theta: Array) -> Array:
         """One of the family's functions at each row."""
         return function(self.y, self.trials, eta, self.parameters.scale(theta))
 
+    def weighted_rows(self, function: RowFunction, eta: Array, theta: Array) -> Array:
+        """The same times each row's weight, since a power of a density multiplies its logarithm."""
+        return self.row_weights * self.by_row(function, eta, theta)
+
+    def with_rows(
+        self, rows: np.ndarray | slice, levels: list[Level], integral_weights: np.ndarray
+    ) -> "Problem":
+        """The same model on other rows, which fall into the groups of ``levels``."""
+        return Problem(
+            self.parameters,
+            self.y[rows],
+            self.trials[rows],
+            np.ascontiguousarray(self.x[:, rows]),
+            self.offset[rows],
+            levels,
+            self.row_weights[rows],
+            integral_weights,
+        )
+
     def take(self, rows: np.ndarray | slice) -> "Problem":
         """Some rows of a nested model, in order. They must cover a run of groups without gaps."""
         levels: list[Level] = []
+        integrals = rows  # without groups, each row is its own
         for level in self.levels:
             index = level.rows.index[rows]
-            groups = slice(index[0], index[-1] + 1)
-            parents = None
+            groups, parents = slice(index[0], index[-1] + 1), None
             if level.parents:
                 above = level.parents.index[groups]
                 parents = Membership(above - above[0], levels[-1].rows.count)
+            else:
+                integrals = groups
             members = Membership(index - index[0], int(index[-1] - index[0] + 1))
             z = np.ascontiguousarray(level.z[:, rows])
-            levels.append(Level(level.covariance, z, members, level.weights[groups], parents))
-        x = np.ascontiguousarray(self.x[:, rows])
-        y, trials, offset = self.y[rows], self.trials[rows], self.offset[rows]
-        return Problem(self.parameters, y, trials, x, offset, self.weights[rows], levels)
+            weights = level.effect_weights[groups]
+            levels.append(Level(level.covariance, z, members, weights, parents))
+        return self.with_rows(rows, levels, self.integral_weights[integrals])
 
     def pooled(self) -> "Problem":
-        """Merge rows of a group that have the same predictors.
+        """Merge the rows of a group that have the same predictors, to save time.
 
-        Counts enter the log density linearly, so it changes only by a constant.
+        A merged row has the total weight and the mean response, so the log density changes only
+        by a constant.
         """
-        if self.family is GAUSSIAN:
+        if self.family is GAUSSIAN:  # its closed form makes no pass over the rows
             return self
-        same = [*self.x, self.offset, *(z for level in self.levels for z in level.z)]
-        same += [self.y] if self.family is NEGATIVE_BINOMIAL else []
-        fingerprint = sum((values / np.log(i + 2) for i, values in enumerate(same)), 0 * self.y)
-        same += (groups := [level.rows.index for level in self.levels])
-        order = np.lexsort([fingerprint, *groups])
-        fresh = np.ones(len(order), dtype=bool)
-        fresh[1:] = np.any([np.diff(values[order]) != 0 for values in same], axis=0)
-        if fresh.mean() > 0.9:
+        order, starts = self._runs_of_alike_rows()
+        if len(starts) > _WORTH_POOLING * len(order):
             return self
-        starts = np.flatnonzero(fresh)
-        weights, y, trials = (
-            np.add.reduceat((self.weights * values)[order], starts)
+        merged, weights = self.take(order[starts]), self.row_weights
+        if not self.levels:  # nothing is integrated, so a row's two weights simply multiply
+            merged = replace(merged, integral_weights=np.ones(len(starts)))
+            weights = self.overall_weights
+        total, y, trials = (
+            np.add.reduceat((weights * values)[order], starts)
             for values in (1.0, self.y, self.trials)
         )
-        return replace(
-            self.take(order[starts]), weights=weights, y=y / weights, trials=trials / weights
-        )
+        return replace(merged, row_weights=total, y=y / total, trials=trials / total)
+
+    def _runs_of_alike_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """An order of the rows, and the places in it at which a new kind of row begins."""
+        columns = [*self.x, self.offset, *(z for level in self.levels for z in level.z)]
+        if not self.family.linear_in_response:
+            columns.append(self.y)
+        # Sorting by one number is quicker than by every column. A chance tie only merges less.
+        fingerprint = sum((column / np.log(i + 2) for i, column in enumerate(columns)), 0 * self.y)
+        groups = [level.rows.index for level in self.levels]
+        order = np.lexsort([fingerprint, *groups])
+        if not self.family.linear_in_response:
+            columns.append(self.trials)
+        is_new = np.ones(len(order), dtype=bool)
+        is_new[1:] = np.any([np.diff(values[order]) != 0 for values in columns + groups], axis=0)
+        return order, np.flatnonzero(is_new)

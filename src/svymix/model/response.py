@@ -15,7 +15,7 @@ from svymix.formula.coding import (
 )
 from svymix.formula.expressions import Variables, columns_in
 from svymix.formula.syntax import Node, read
-from svymix.model.families import BINOMIAL, GAUSSIAN, Family
+from svymix.model.families import BINOMIAL, Family
 from svymix.survey.columns import refuse_rows
 
 COUNT_ROUNDING = 1e-8  # how far a count may be from a whole number
@@ -66,15 +66,23 @@ def response(text: str, variables: Variables, family: Family) -> tuple[np.ndarra
     if not is_pair:
         _refuse_labels(text, parts[0], family)
     _warn_of_a_sum(node)
-    counts = [finite(part) for part in parts]
-    for values, part in zip(counts, parts, strict=True) if family is not GAUSSIAN else []:
-        remedy = "Correct those rows. For a rate, model the count with offset(log(exposure))."
-        if family is BINOMIAL:
-            remedy = "Use 0 and 1, or whole counts in cbind(successes, failures)."
-            if not is_pair and values.max() > 1 and len(codes := labels_of(part)) == 2:
-                remedy += f" {_choice_of_success(text, codes)}"
-            refuse_rows((values > 1) & (not is_pair), part, "is above 1", remedy)
-        refuse_rows(values < 0, part, "is negative", remedy)
-        fractional = np.abs(values - values.round()) > COUNT_ROUNDING
-        refuse_rows(fractional, part, "is not an integer", remedy)
-    return counts[0], counts[0] + counts[1] if is_pair else np.ones(len(counts[0]))
+    numbers = [finite(part) for part in parts]
+    if family.counts:
+        for values, part in zip(numbers, parts, strict=True):
+            _check_counts(text, values, part, family, is_pair)
+    trials = numbers[0] + numbers[1] if is_pair else np.ones(len(numbers[0]))
+    return numbers[0], trials
+
+
+def _check_counts(
+    text: str, values: np.ndarray, column: pd.Series, family: Family, is_pair: bool
+) -> None:
+    remedy = "Correct those rows. For a rate, model the count with offset(log(exposure))."
+    if family is BINOMIAL:
+        remedy = "Use 0 and 1, or whole counts in cbind(successes, failures)."
+        if not is_pair and values.max() > 1 and len(codes := labels_of(column)) == 2:
+            remedy += f" {_choice_of_success(text, codes)}"
+        refuse_rows((values > 1) & (not is_pair), column, "is above 1", remedy)
+    refuse_rows(values < 0, column, "is negative", remedy)
+    fractional = np.abs(values - values.round()) > COUNT_ROUNDING
+    refuse_rows(fractional, column, "is not an integer", remedy)

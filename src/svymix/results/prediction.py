@@ -12,13 +12,17 @@ from scipy import special
 
 from svymix.errors import check_choice, warn
 from svymix.files.frames import as_frame
+from svymix.formula.coding import Coding
 from svymix.formula.layout import Layout
-from svymix.formula.matrices import Coding
+from svymix.formula.matrices import Predictors
+from svymix.formula.missing import predictable
 from svymix.formula.parsing import parse
-from svymix.model.building import predictable
 from svymix.model.families import FAMILIES
 from svymix.results.first_format import warn_if_misread
 from svymix.survey.columns import Grouping, as_text
+
+INTERVAL = [0.025, 0.975]
+_BATCH_ROWS = 1000  # every row needs all the draws, so rows go through in batches
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,10 @@ class FactorDraws:
     name: str
     effects: list[str]
     labels: list[Any]
-    values: np.ndarray  # effects x draws x groups; draw i goes with the parameters' draw i
+    values: np.ndarray  # (effects, draws, groups); draw i goes with the parameters' draw i
 
     def for_new_group(self, parameters: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-        """Effects x draws from the population's distribution, which no weight touches."""
+        """(effects, draws) from the population's distribution, which no weight touches."""
         size, count = len(self.effects), len(parameters)
         covariance = np.zeros((count, size, size))
         for i, effect in enumerate(self.effects):
@@ -46,7 +50,7 @@ class FactorDraws:
 
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Summaries along the first axis."""
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    lower, upper = np.quantile(draws, INTERVAL, axis=0)
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 
@@ -58,6 +62,22 @@ def _warn_of_lookalikes(factor: FactorDraws, new_labels: pd.Index) -> None:
                 f"{factor.name} {label!r} counts as a new group. For the fitted one write {twin!r}."
             )
             return
+
+
+@dataclass(frozen=True)
+class _GroupTerm:
+    """What one factor adds to the linear predictor of the new rows."""
+
+    z: np.ndarray  # (effects, rows)
+    index: np.ndarray  # (rows,) each one's fitted group, or -1 for a new one
+    fitted: np.ndarray  # (effects, draws, groups)
+    new: list[np.ndarray]  # (effects, draws) under the plain draws, then the adjusted ones
+
+    def draws(self, rows: np.ndarray, adjusted: bool) -> np.ndarray:
+        """(draws, rows)."""
+        index = self.index[rows]
+        effects = np.where(index >= 0, self.fitted[..., index], self.new[adjusted][..., None])
+        return (effects * self.z[:, None, rows]).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -89,41 +109,49 @@ class Predictor:
         layout = self.layout
         if self.coding.first_format:
             warn_if_misread(self.formula, self.coding, layout, list(plain), data)
-        rows, matrices = predictable(data, layout.variables, layout.offsets, self.coding)
-        coefficients, x = matrices.matrix(layout.coefficients)
+        rows, predictors = predictable(data, layout.variables, layout.offsets, self.coding)
+        coefficients, x = predictors.matrix(layout.coefficients)
         count = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
-        versions = [plain[:count], adjusted[:count]]
+        parameters = [plain[:count], adjusted[:count]]
+        terms = [
+            self._group_term(number, data, rows, predictors, parameters)
+            for number in range(len(self.factors))
+        ]
+        offset = predictors.offset()
+        transform = FAMILIES[self.family].inverse_link if scale == "response" else np.asarray
 
-        terms, known = [], np.zeros(len(rows), dtype=bool)
-        for number, draws in enumerate(self.factors):
-            groups = Grouping.of(data, layout.groups[draws.name])
-            fitted = {as_text(label): i for i, label in enumerate(draws.labels)}
-            places = np.array([*(fitted.get(as_text(label), -1) for label in groups.labels), -1])
-            _warn_of_lookalikes(draws, groups.labels[places[:-1] < 0])
-            index = places[groups.codes[rows]]
-            new = [draws.for_new_group(one, np.random.default_rng(number)) for one in versions]
-            z = matrices.matrix(layout.effects[draws.name])[1]
-            terms.append((z, index, draws.values[:, :count], new))
-            known |= index >= 0
+        def summarise(batch: np.ndarray, adjusted: bool) -> np.ndarray:
+            """(rows, 4) the mean, the SD and the interval."""
+            eta = parameters[adjusted][coefficients].to_numpy() @ x[:, batch] + offset[batch]
+            for term in terms:
+                eta += term.draws(batch, adjusted)
+            return np.column_stack(list(describe(transform(eta)).values()))
 
-        offset, transform = (
-            matrices.offset(),
-            FAMILIES[self.family].inverse_link if scale == "response" else np.asarray,
-        )
-
-        def summarise(part: np.ndarray, version: int) -> dict[str, np.ndarray]:
-            eta = versions[version][coefficients].to_numpy() @ x[:, part] + offset[part]
-            for z, index, values, new in terms:
-                effects = np.where(
-                    index[part] >= 0, values[..., index[part]], new[version][..., None]
-                )
-                eta += (effects * z[:, None, part]).sum(axis=0)
-            return describe(transform(eta))
-
+        # A fitted group's effects have no adjusted draws. The mean is never adjusted.
+        adjustable = np.all([np.ones(len(rows), bool), *(term.index < 0 for term in terms)], axis=0)
         table = np.full((len(data), 4), np.nan)
-        for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // 1000):
-            table[rows[part]] = np.column_stack(list(summarise(part, 0).values()))
-            unknown = part[~known[part]]
-            table[rows[unknown], 1:] = np.column_stack(list(summarise(unknown, 1).values())[1:])
+        for batch in np.array_split(np.arange(len(rows)), 1 + len(rows) // _BATCH_ROWS):
+            table[rows[batch]] = summarise(batch, adjusted=False)
+            batch = batch[adjustable[batch]]
+            table[rows[batch], 1:] = summarise(batch, adjusted=True)[:, 1:]
         result = pd.DataFrame(table, data.index, ["mean", "sd", "lower", "upper"])
-        return result.assign(adjusted=np.isin(np.arange(len(data)), rows[~known]))
+        return result.assign(adjusted=np.isin(np.arange(len(data)), rows[adjustable]))
+
+    def _group_term(
+        self,
+        number: int,
+        data: pd.DataFrame,
+        rows: np.ndarray,
+        predictors: Predictors,
+        parameters: list[pd.DataFrame],
+    ) -> _GroupTerm:
+        factor = self.factors[number]
+        groups = Grouping.of(data, self.layout.groups[factor.name])
+        fitted = {as_text(label): i for i, label in enumerate(factor.labels)}
+        # A missing label has the code -1, which finds the last entry.
+        places = np.array([*(fitted.get(as_text(label), -1) for label in groups.labels), -1])
+        _warn_of_lookalikes(factor, groups.labels[places[:-1] < 0])
+        new = [factor.for_new_group(draws, np.random.default_rng(number)) for draws in parameters]
+        _, z = predictors.matrix(self.layout.effects[factor.name])
+        values = factor.values[:, : len(parameters[0])]
+        return _GroupTerm(z, places[groups.codes[rows]], values, new)

@@ -15,6 +15,8 @@ from svymix.survey.rules import Rule
 from svymix.survey.weights import GroupWeights
 
 _NEARLY_ALL = 0.9  # a first-stage sampling fraction that leaves the later stages to dominate
+_SAME_WEIGHT = 0.01  # published weights are rounded, so those this close count as equal
+_MOST_GROUPS = 0.5  # if replicates keep more than this share whole, the groups were sampled
 _NO_FREEDOM = (
     "No stratum has two PSUs with rows in the model, which leaves no degrees of freedom. The "
     "intervals take 1, and are very wide. Widen the domain, or leave strata out of the design."
@@ -33,16 +35,21 @@ class SamplingUnits:
     Replicate weights name no PSUs. With them each row is a unit, and they say which go together.
     """
 
-    of_row: np.ndarray
+    of_row: np.ndarray  # (rows of the table,) each one's PSU
     groups: Grouping | None  # the model's groups that lie whole inside PSUs, if any
-    stratum: np.ndarray
-    multiplier: np.ndarray  # of each PSU's squared deviation
+    stratum: np.ndarray  # (PSUs,)
+    multiplier: np.ndarray  # (PSUs,) of each one's squared deviation
     degrees_of_freedom: int
     description: str
     replicates: ReplicateWeights | None = None
 
     def __len__(self) -> int:
         return len(self.stratum)
+
+    @property
+    def are_rows(self) -> bool:
+        """Whether each row of the table is a PSU of its own."""
+        return len(self) == len(self.of_row)
 
     def totals(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values by PSU; ``rows`` holds a row of the data for each value."""
@@ -62,7 +69,10 @@ class SamplingUnits:
         return totals - means[self.stratum]
 
     def deviations(self, totals: np.ndarray) -> np.ndarray:
-        """A matrix D such that D'D is the design variance of the sum of the PSUs' totals."""
+        """A matrix D such that D'D is the design variance of the sum of the PSUs' totals.
+
+        ``totals`` is (PSUs, parameters). See ``eq-computation-total`` in book/computation.md.
+        """
         if self.replicates:
             return self.replicates.deviations((self.replicates.ratios - 1).T @ totals)
         return np.sqrt(self.multiplier)[:, None] * self.centred(totals)
@@ -74,15 +84,17 @@ def all_sampling_units(
     weights: np.ndarray,
     outermost: Sequence[GroupWeights],
     used: np.ndarray,
+    keep_groups_whole: bool = False,
 ) -> list[SamplingUnits]:
     """The PSUs. Where the design names none, each crossed factor that was sampled gives a set.
 
-    ``used`` holds the rows that are in the model.
+    ``used`` holds the rows that are in the model. Under a rule the rows are the PSUs, unless the
+    estimator must ``keep_groups_whole``.
     """
     sampled = [factor for factor in outermost if isinstance(factor.source, str)]
     by_rule = any(isinstance(factor.source, Rule) for factor in outermost)
     # Even under a rule, groups that turn out to lie whole inside PSUs were sampled with them.
-    if not sampled and (design.psu or design.replicates or not by_rule):
+    if not sampled and (design.psu or design.replicates or keep_groups_whole or not by_rule):
         sampled = list(outermost)
     if len(sampled) > 1 and (clusters := named_clusters(data, design)):
         sampled.sort(key=lambda factor: len(factor.groups.varying(clusters.codes)))
@@ -90,7 +102,7 @@ def all_sampling_units(
         sampled = sampled[:1]
     if not sampled:
         return [sampling_units(data, design, weights, None, used)]
-    return [sampling_units(data, design, weights, one, used) for one in sampled]
+    return [sampling_units(data, design, weights, factor, used) for factor in sampled]
 
 
 def sampling_units(
@@ -155,16 +167,17 @@ def _warn_of_reused_labels(
     data: pd.DataFrame, design: Design, groups: Grouping, psus: Grouping
 ) -> None:
     """With (1|country:cluster), the label of a cluster is evidently not enough to identify it."""
-    *outer, own = groups.name.split(":")
-    if not outer or own.casefold() != psu_label(data, design).casefold():
+    *outer, inner = groups.name.split(":")
+    if not outer or inner.casefold() != psu_label(data, design).casefold():
         return
     known = groups.codes >= 0
     labelled = Grouping(psus.name, psus.codes[known], psus.labels)
     if len(labelled.varying(groups.codes[known])):
         warn(
-            f"Labels of '{own}' repeat across '{':'.join(outer)}', and the design takes each label "
-            f"for one PSU. If they are different PSUs, give strata={outer + listed(design.strata)}"
-            f". If not, write the group as (1|{':'.join([own, *outer])})."
+            f"Labels of '{inner}' repeat across '{':'.join(outer)}', and the design takes each "
+            "label for one PSU. If they are different PSUs, give "
+            f"strata={outer + listed(design.strata)}. "
+            f"If not, write the group as (1|{':'.join([inner, *outer])})."
         )
 
 
@@ -202,7 +215,7 @@ def _warn_of_unseen_variance(
         )
     elif design.fpc:
         # A row that weighs just what its PSU does was certain once the PSU was in.
-        subsampled = ~np.isclose(weights, stage.weights, rtol=0.01)
+        subsampled = ~np.isclose(weights, stage.weights, rtol=_SAME_WEIGHT)
         subsampled &= np.bincount(stage.psus.codes + 1)[stage.psus.codes + 1] > 1
         doubtful = used[(subsampled & (1 / stage.weights >= _NEARLY_ALL))[used]]
         if len(doubtful):
@@ -222,7 +235,7 @@ def _replicated(
         if not whole.all():
             description += f", which split {(~whole).sum():,} groups of {factor.groups.name}"
         # Replicates that mostly split the groups show that the groups were not sampled.
-        if isinstance(factor.source, str) or whole.mean() > 0.5:
+        if isinstance(factor.source, str) or whole.mean() > _MOST_GROUPS:
             groups = factor.groups
     freedom = replicates.freedom(used)
     if np.allclose(replicates.ratios[used], 1):

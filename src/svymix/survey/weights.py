@@ -23,8 +23,12 @@ class GroupWeights:
 
     groups: Grouping
     source: Source
-    values: np.ndarray
+    values: np.ndarray  # (labels,)
     shares: np.ndarray | None = None  # under a rule: each row's share in its group's weight
+
+    def made_equal(self) -> "GroupWeights":
+        """The same groups with weights of 1. The source stays: it says how they were drawn."""
+        return GroupWeights(self.groups, self.source, np.ones(len(self.values)))
 
 
 def unit_weights(data: pd.DataFrame, design: Design) -> pd.Series:

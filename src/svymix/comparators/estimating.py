@@ -1,0 +1,71 @@
+"""The steps that ``stagewise`` and ``pairwise`` share, from a weighted model to its results."""
+
+import numpy as np
+import pandas as pd
+
+from svymix.comparators.likelihood import find_maximum
+from svymix.comparators.results import Description, PseudoLikelihoodResults
+from svymix.comparators.standard_errors import design_covariance
+from svymix.errors import InputError
+from svymix.formula.layout import Layout
+from svymix.inference.blind_spots import warn_of_blind_spots
+from svymix.integration.fixed_nodes import PAPER_NODES, FixedNodes
+from svymix.integration.marginal import MAX_EFFECTS, Marginal
+from svymix.model.building import Model
+from svymix.model.estimators import Objective
+
+
+def check_model(model: Model) -> None:
+    if len(model.problem.levels) > 1 or model.problem.n_effects > MAX_EFFECTS:
+        raise InputError("The comparators serve one factor with up to two effects. Use svymix.fit.")
+
+
+def estimate(
+    objective: Objective,
+    formula: str,
+    method: str,
+    *,
+    quadrature: str = "adaptive",
+    convention: str | None = None,
+) -> PseudoLikelihoodResults:
+    """``method`` is for the summary's header. The options are the comparators' own."""
+    problem, sample, coding = objective.problem, objective.sample, objective.model.coding
+    adaptive = quadrature == "adaptive"
+    marginal = Marginal(problem) if adaptive else FixedNodes(problem, PAPER_NODES)
+    maximum = find_maximum(marginal, refine=adaptive)
+
+    warn_of_blind_spots(objective)
+    covariance = design_covariance(objective, maximum, separate_blocks=convention == "stata")
+
+    about = {"Formula": formula, "Method": method, "Family": problem.family.name}
+    description = Description(
+        about | _describe_errors(objective, convention),
+        problem.family.name,
+        coding,
+        Layout.of(sample.formula, coding),
+        len(sample.rows),
+        objective.units.degrees_of_freedom,
+    )
+    return PseudoLikelihoodResults(
+        maximum.likelihood,
+        pd.Series(maximum.estimates, problem.parameters.names),
+        covariance,
+        maximum.height,
+        maximum.report,
+        description,
+        _linear_predictor(objective.model, maximum.theta),
+    )
+
+
+def _describe_errors(objective: Objective, convention: str | None) -> dict[str, str]:
+    units = objective.units
+    if units.replicates:
+        return {"Refitted on": units.description}
+    return {"Sandwich": f"{convention}, {units.description}" if convention else units.description}
+
+
+def _linear_predictor(model: Model, theta: np.ndarray) -> pd.Series:
+    """Without group effects, in the order of the user's table."""
+    sample = model.sample
+    in_table_order = model.problem.fixed(theta)[np.argsort(sample.rows)]
+    return pd.Series(in_table_order, sample.data.index[sample.used])

@@ -1,0 +1,71 @@
+"""Where a comparator's standard errors come from: the sandwich, or refits on the replicates."""
+
+import numpy as np
+
+from svymix.comparators.likelihood import EDGE, Maximum
+from svymix.errors import first_few, warn
+from svymix.inference.refitting import climb_from, refit_deviations
+from svymix.integration.differences import around, differences
+from svymix.model.estimators import Objective
+from svymix.model.problem import Problem
+
+_RUNAWAY = 10  # a replicate that moves a logit or a log rate so far has separated the outcomes
+_WELL_INSIDE = 2  # a log SD or a transformed correlation at which the likelihood is not yet flat
+
+
+def design_covariance(objective: Objective, maximum: Maximum, separate_blocks: bool) -> np.ndarray:
+    """(parameters, parameters), in the user's units."""
+    if objective.units.replicates:
+        deviations = _by_refitting(objective, maximum)
+    else:
+        deviations = _by_sandwich(objective, maximum, separate_blocks)
+    return deviations.T @ deviations
+
+
+def _by_sandwich(objective: Objective, maximum: Maximum, separate_blocks: bool) -> np.ndarray:
+    """Each PSU's move, by ``eq-intervals-sandwich`` in book/intervals.md and the delta method."""
+    problem, likelihood, theta = objective.problem, maximum.likelihood, maximum.theta
+    information, count = likelihood.derivatives(theta).information, len(problem.x)
+    bread = np.linalg.pinv(information, hermitian=True)
+    if separate_blocks:  # coefficients with the variances held; variances with them profiled
+        bread[:count, :count] = np.linalg.pinv(information[:count, :count], hermitian=True)
+        bread[:count, count:] = bread[count:, :count] = 0
+    scores = objective.totals_by_psu(likelihood.score_obs(theta))
+    to_user = differences(problem.parameters.natural(around(theta)))
+    return objective.units.deviations(scores) @ bread @ to_user
+
+
+def _by_refitting(objective: Objective, maximum: Maximum) -> np.ndarray:
+    """Each replicate's move, by ``eq-computation-replicates`` in book/computation.md."""
+    full, theta = maximum.likelihood.marginal, maximum.theta
+    parameters, count = full.problem.parameters, len(full.problem.x)
+    covariance = np.linalg.pinv(maximum.likelihood.derivatives(theta).information, hermitian=True)
+    # The likelihood is flat at a variance of zero, so a refit that began there would stay.
+    stuck = bool((np.abs(theta[count:]) > EDGE).any())
+    inside = np.append(theta[:count], np.clip(theta[count:], -_WELL_INSIDE, _WELL_INSIDE))
+    doubtful: list[str] = []
+
+    def refit(problem: Problem) -> np.ndarray:
+        marginal = type(full)(problem, full.nodes)
+
+        def value_and_score(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, score = marginal.value_and_score(point[None])
+            return value[0], score[0]
+
+        found = None if stuck else climb_from(value_and_score, theta, covariance)
+        if found is None:
+            afresh = Maximum.of(marginal, inside if stuck else theta)
+            found = afresh.theta
+            doubtful.extend([] if afresh.report["converged"] else parameters.names)
+        change = (found - theta)[:count]
+        if np.abs(change @ problem.x).max() > _RUNAWAY * parameters.unit:
+            doubtful.extend(parameters.moved_by(change))
+        return parameters.natural(found[None])[0]
+
+    deviations = refit_deviations(objective, maximum.estimates, refit)
+    if doubtful:
+        warn(
+            f"Some replicates give no finite estimate of {first_few(dict.fromkeys(doubtful))}, so "
+            "the standard errors there mean little. Merge rare categories, or use svymix.fit."
+        )
+    return deviations

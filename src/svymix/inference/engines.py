@@ -1,0 +1,56 @@
+"""Where the draws come from: the collapsed engine wherever it serves, and NUTS otherwise.
+
+collapsed   ``collapsing.py`` integrates the effects out, and ``importance.py`` draws theta
+nuts        ``nuts.py`` samples the NumPyro model of ``model/joint.py``, effects and all
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from svymix.errors import InputError
+from svymix.inference.collapsing import Collapsed, collapse
+from svymix.inference.importance import sample_collapsed
+from svymix.inference.posterior import Posterior
+from svymix.integration.marginal import can_integrate
+from svymix.model.priors import Prior
+from svymix.model.problem import Problem
+
+ENGINES = ["auto", "collapsed", "nuts"]
+USUAL_DRAWS = 2000  # if they were independent, a mean's Monte Carlo error would be 2% of an SD
+# With a table of integrals and this few rows, more draws take less time than preparing the fit.
+_CHEAP_DRAWS, _CHEAP_ROWS = 8000, 20_000
+
+
+def draw_posterior(
+    problem: Problem,
+    prior: Prior,
+    *,
+    engine: str,
+    draws: int | None,
+    seed: np.random.SeedSequence,
+    progress: bool,
+) -> Posterior:
+    """Draw from the pseudo-posterior. Wherever the effects can be integrated out, the result has
+    the collapsed density's ``mode``, whichever engine drew: the design adjustment starts there."""
+    can_collapse = can_integrate(problem) and not prior.paper
+    if engine == "collapsed" and not can_collapse:
+        raise InputError(
+            "The collapsed engine serves one factor with up to two effects, or nested Gaussian "
+            "factors, and not the paper's priors. Use engine='nuts' or 'auto'."
+        )
+    collapsed = collapse(problem, prior) if can_integrate(problem) else None
+    if collapsed and can_collapse and engine != "nuts":
+        draws = draws or _default_draws(problem, collapsed)
+        posterior = sample_collapsed(collapsed, prior, draws, seed, progress)
+    else:
+        from svymix.inference.nuts import sample_joint  # JAX takes a second to load
+
+        draws = draws or USUAL_DRAWS
+        posterior = sample_joint(problem, prior, draws, seed, progress)
+    return replace(posterior, requested=draws, mode=collapsed.mode if collapsed else None)
+
+
+def _default_draws(problem: Problem, collapsed: Collapsed) -> int:
+    is_cheap = collapsed.marginal.tabulates and len(problem.y) <= _CHEAP_ROWS
+    return _CHEAP_DRAWS if is_cheap else USUAL_DRAWS

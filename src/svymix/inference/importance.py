@@ -1,0 +1,121 @@
+"""The collapsed engine: Pareto-smoothed importance sampling of the few parameters that remain.
+
+See "Step 3: importance sampling" in book/computation.md.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from svymix.inference.collapsing import PROBE_DISTANCE, Collapsed, probes
+from svymix.inference.mode import Mode, value_and_score
+from svymix.inference.posterior import PARETO_LIMIT, Diagnostics, Posterior
+from svymix.model.priors import Prior
+
+# Judgements about the proposal. Heavier tails are safer, but waste more draws.
+_EXTRA_DF = 6  # beyond the number of parameters, since waste grows with the dimension
+_RETRY_DF = 4  # after a failure
+_FALL_RANGE = (0.3, 30)  # a normal falls 3.1 to a probe; this allows 1/3 to 3 times its width
+_ATTEMPTS = (1, 2, 4, 8)  # the draws of each, as a multiple of those asked for
+_MAX_DRAWS_PER_EFFECTIVE = 3  # of those asked for; an attempt that is worth less has failed
+_ESS_PER_PARAMETER = 10  # with more, a failed attempt's covariance can guide the next
+_MIN_LOG_RATIO = -700  # its exponential is still above zero
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """A t distribution that is stretched differently on the two sides of each axis:
+    ``eq-computation-proposal``."""
+
+    centre: np.ndarray  # (parameters,)
+    axes: np.ndarray  # (axes, parameters)
+    stretch: np.ndarray  # (2, axes) upwards, then downwards
+    df: float
+
+    @classmethod
+    def through(cls, mode: Mode, heights: np.ndarray) -> "_Proposal":
+        """Stretch each side as a normal density must be, to have these heights at the probes."""
+        size = len(mode.theta)
+        falls = np.clip(heights[0] - heights[1:], *_FALL_RANGE).reshape(2, size)
+        return cls(mode.theta, mode.axes, PROBE_DISTANCE / np.sqrt(2 * falls), _EXTRA_DF + size)
+
+    def widened(self, failed: Posterior) -> "_Proposal":
+        size = len(self.centre)
+        if failed.diagnostics.ess > _ESS_PER_PARAMETER * size:
+            axes = np.linalg.cholesky(failed.covariance).T
+            return _Proposal(failed.mean, axes, np.ones((2, size)), _RETRY_DF)
+        return replace(self, df=_RETRY_DF)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draws and their log density. Choosing sides by their stretch keeps it continuous."""
+        size, (up, down) = len(self.centre), self.stretch
+        z = np.abs(rng.standard_normal((count, size)))
+        z /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+        sides = np.where(rng.random((count, size)) < up / (up + down), up, -down)
+        log_density = -(self.df + size) / 2 * np.log1p((z**2).sum(axis=1) / self.df)
+        return self.centre + (z * sides) @ self.axes, log_density
+
+
+def sample_collapsed(
+    collapsed: Collapsed, prior: Prior, draws: int, seed: np.random.SeedSequence, progress: bool
+) -> Posterior:
+    """Draw theta. The effects are drawn later, given theta, and only if they are wanted."""
+    theta_seed, effects_seed = seed.spawn(2)
+    posterior = _draw_theta(collapsed, prior, draws, theta_seed, progress)
+    marginal, thetas = collapsed.marginal, posterior.thetas
+
+    def effects(picks: np.ndarray) -> list[np.ndarray]:
+        return marginal.draw_effects(thetas[picks], np.random.default_rng(effects_seed))
+
+    diagnostics = replace(posterior.diagnostics, quadrature_error=collapsed.quadrature_error)
+    return replace(posterior, diagnostics=diagnostics, effects=effects)
+
+
+def _draw_theta(
+    collapsed: Collapsed, prior: Prior, draws: int, seed: np.random.SeedSequence, progress: bool
+) -> Posterior:
+    """Importance sampling, with wider proposals if it fails, and at last with NUTS."""
+    mode, rng = collapsed.mode, np.random.default_rng(seed)
+    heights = collapsed.at_probes + prior.log_density(probes(mode))
+    proposal = _Proposal.through(mode, heights)
+    for multiple in _ATTEMPTS:
+        thetas, log_proposal = proposal.draw(multiple * draws, rng)
+        log_target = collapsed.marginal.log_likelihood(thetas, progress) + prior.log_density(thetas)
+        weights, pareto_k = _smoothed_weights(log_target - heights[0] - log_proposal)
+        ess = 1 / (weights**2).sum()
+        diagnostics = Diagnostics("collapsed", float(ess), pareto_k=pareto_k)
+        posterior = Posterior(thetas, weights, np.full(len(mode.theta), ess), diagnostics)
+        if pareto_k <= PARETO_LIMIT and ess > draws / _MAX_DRAWS_PER_EFFECTIVE:
+            return posterior
+        proposal = proposal.widened(posterior)
+
+    chains = _by_nuts(mode, prior, proposal.axes, draws, seed, progress)
+    diagnostics = replace(chains.diagnostics, engine="collapsed, then nuts", pareto_k=pareto_k)
+    return replace(chains, diagnostics=diagnostics)
+
+
+def _smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights of ``eq-computation-importance``, and the Pareto shape k of their tail."""
+    with np.errstate(all="ignore"):  # ArviZ expects the negatives of the log ratios
+        log_weights, pareto_k = array_stats.psislw(-np.maximum(log_ratios, _MIN_LOG_RATIO))
+    return np.exp(log_weights), float(pareto_k)
+
+
+def _by_nuts(
+    mode: Mode,
+    prior: Prior,
+    axes: np.ndarray,
+    draws: int,
+    seed: np.random.SeedSequence,
+    progress: bool,
+) -> Posterior:
+    from svymix.inference.nuts import sample_density  # JAX loads only when it is needed
+
+    peak = value_and_score(mode.marginal, prior, mode.theta)[0]
+
+    def from_peak(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, score = value_and_score(mode.marginal, prior, theta)
+        return value - peak, score
+
+    return sample_density(from_peak, mode.theta, axes, draws, seed, progress)

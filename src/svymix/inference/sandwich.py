@@ -1,0 +1,109 @@
+"""The design covariance of theta from the collapsed density's scores: the sandwich, and the
+one-step jackknife. See ``eq-intervals-sandwich`` and ``eq-intervals-step`` in book/intervals.md.
+
+Each PSU moves the estimate by its score over the information H. The work is done in *whitened*
+coordinates, in which H is the identity: there a PSU's score is its move, and its information is
+its share of the whole. Scores and moves are (PSUs, parameters).
+"""
+
+import numpy as np
+
+from svymix.errors import InputError
+from svymix.inference.influence import WeightInfluence
+from svymix.inference.mode import Mode
+from svymix.model.arrays import TINY
+from svymix.model.estimators import Objective
+from svymix.survey.variance import SamplingUnits
+
+_MAX_INFORMATION_ELEMENTS = 100_000_000  # 800 MB for each copy of the PSUs' information
+# One Newton step trusts a quadratic, so it has two caps. They are judgements: looser ones let a
+# single PSU blow up an interval, and tighter ones leave less of the jackknife's correction.
+_MAX_LEVERAGE = 0.9  # the share of the information that a PSU may remove in any direction
+_MAX_EXCESS = 0.25  # beyond the sandwich's move, in a log SD or a transformed correlation
+
+
+def sandwich_covariance(objective: Objective, mode: Mode, jackknife: bool) -> np.ndarray:
+    """V, (parameters, parameters). For the ``jackknife``, each PSU's move is a Newton step with
+    the information that remains without it."""
+    find_moves = _moves_of_integrals if objective.integrals_move_whole else _moves_of_weights
+    sandwich_moves, stepped_moves = find_moves(objective, mode, jackknife)
+    # Multiplying by the whitener brings a move back to theta's units.
+    excess = _capped((stepped_moves - sandwich_moves) @ mode.whitener, len(objective.problem.x))
+    moves = sandwich_moves @ mode.whitener + excess
+    return moves.T @ moves
+
+
+def _moves_of_integrals(
+    objective: Objective, mode: Mode, jackknife: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where PSUs hold whole groups, a PSU's score is the sum of its groups'."""
+    units, whitener = objective.units, mode.whitener
+    scores, information = mode.marginal.group_scores(mode.theta, curvature=jackknife)
+    moves = units.deviations(objective.totals_by_psu(scores) @ whitener.T)
+    if not jackknife:
+        return moves, moves
+    shares = whitener @ objective.totals_by_psu(information) @ whitener.T
+    return moves, _newton_step(moves, _removed_information(units, shares))
+
+
+def _moves_of_weights(
+    objective: Objective, mode: Mode, jackknife: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where PSUs cut through groups, a PSU's score is that of the weights which it carries."""
+    units, whitener, rows = objective.units, mode.whitener, objective.sample.rows
+    scores = mode.marginal.weight_scores(mode.theta)
+    influence = WeightInfluence.of(objective, scores.of_rows, scores.of_groups)
+    moves = units.deviations(influence.totals_by_psu(units) @ whitener.T)
+    if not jackknife:
+        return moves, moves
+    roots = scores.information_roots @ whitener.T  # (rows, parameters)
+    if units.are_rows:
+        return moves, _rank_one_step(moves, units.totals(rows, roots))
+    shares = np.stack([units.totals(rows, roots * column[:, None]) for column in roots.T], axis=1)
+    return moves, _newton_step(moves, _removed_information(units, shares))
+
+
+def _removed_information(units: SamplingUnits, shares: np.ndarray) -> np.ndarray:
+    """H - H_{-g} of ``eq-intervals-step``: what is lost when a PSU is deleted and the others in
+    its stratum grow to fill the gap. Both are (PSUs, parameters, parameters)."""
+    counts = np.bincount(units.stratum)[units.stratum]
+    return units.centred(shares) * (counts / np.maximum(counts - 1, 1))[:, None, None]
+
+
+def _newton_step(moves: np.ndarray, removed: np.ndarray) -> np.ndarray:
+    """Solve ``eq-intervals-step`` for each PSU, with its leverage capped."""
+    # No eigenvalue exceeds the root sum of squares, so most PSUs need no decomposition.
+    large = np.einsum("gij,gij->g", removed, removed) > _MAX_LEVERAGE**2
+    leverages, directions = np.linalg.eigh(removed[large])
+    removed[large] = directions * np.minimum(leverages, _MAX_LEVERAGE)[:, None] @ directions.mT
+    return np.linalg.solve(np.eye(moves.shape[1]) - removed, moves[..., None])[..., 0]
+
+
+def _rank_one_step(moves: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The same step where a PSU removes vv', with v its row of ``roots``, so that no matrix need
+    be stored. See ``eq-computation-rank-one`` in book/computation.md."""
+    leverage = (roots**2).sum(axis=1)
+    gain = 1 / (1 - np.minimum(leverage, _MAX_LEVERAGE)) - 1
+    along_root = (roots * moves).sum(axis=1) * gain / np.maximum(leverage, TINY)
+    return moves + roots * along_root[:, None]
+
+
+def _capped(excess: np.ndarray, n_coefficients: int) -> np.ndarray:
+    """Near a variance of zero the density is far from quadratic, and a step can run away."""
+    farthest = np.abs(excess[:, n_coefficients:]).max(axis=1, initial=_MAX_EXCESS)
+    return excess * (_MAX_EXCESS / farthest)[:, None]
+
+
+def check_jackknife_size(objective: Objective) -> None:
+    """The jackknife keeps a matrix for each group or PSU, unless the PSUs are single rows."""
+    problem, units = objective.problem, objective.units
+    if objective.integrals_move_whole:
+        matrices = problem.outermost.count
+    else:
+        matrices = 0 if units.are_rows else len(units)
+    size = len(problem.parameters.names)
+    if matrices * size**2 > _MAX_INFORMATION_ELEMENTS:
+        raise InputError(
+            f"A jackknife over {matrices:,} groups and {size} parameters needs too much memory. "
+            "Use variance='sandwich', which differs little with so many groups."
+        )
