@@ -11,25 +11,34 @@ from scipy import sparse
 from svymix.errors import InputError, first_few
 from svymix.files.frames import plain
 
+_COLUMNS_SHOWN = 12  # in a message: enough to recognise the table, and few enough to read
+_SAME_VALUE = 1e-6  # a relative difference that storage in single precision can explain
+# A column that splits the groups into this many parts for each row makes any value constant in
+# them. The limit is a judgement, and decides only whether an error offers a hint.
+_NEARLY_A_GROUP_PER_ROW = 0.75
+
 
 def column(data: pd.DataFrame, name: str) -> pd.Series:
     """Find a column. Letter case and outer spaces count only when they tell two apart."""
-    matches = [name] if name in data.columns else []
-    if not matches:
-        spelt = {label: str(label).strip().casefold() for label in data.columns}
-        wanted = str(name).strip().casefold()
-        matches = [label for label in spelt if spelt[label] == wanted]
-        if not matches:
-            nearest = get_close_matches(wanted, list(spelt.values()), n=1)
-            hints = [f"Did you mean '{label}'? " for label in spelt if spelt[label] in nearest]
-            raise InputError(
-                f"The data have no column '{name}'. {''.join(hints)}"
-                f"Their columns are {first_few(data.columns, 12)}."
-            )
+    matches = [name] if name in data.columns else _loose_matches(data, name)
     found = data[matches[0]]
     if len(matches) > 1 or isinstance(found, pd.DataFrame):
         raise InputError(f"More than one column is named '{name}'. Rename all but one.")
     return plain(found)
+
+
+def _loose_matches(data: pd.DataFrame, name: str) -> list[str]:
+    """The columns that have this name but for case and outer spaces. There must be one."""
+    spellings = {label: str(label).strip().casefold() for label in data.columns}
+    wanted = str(name).strip().casefold()
+    if matches := [label for label in spellings if spellings[label] == wanted]:
+        return matches
+    nearest = get_close_matches(wanted, list(spellings.values()), n=1)
+    hints = [f"Did you mean '{label}'? " for label in spellings if spellings[label] in nearest]
+    raise InputError(
+        f"The data have no column '{name}'. {''.join(hints)}"
+        f"Their columns are {first_few(data.columns, _COLUMNS_SHOWN)}."
+    )
 
 
 def refuse_rows(bad: np.ndarray, values: pd.Series, problem: str, remedy: str) -> None:
@@ -89,10 +98,17 @@ def as_text(label: object) -> str:
 
 
 def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Add up the rows of ``values`` that share a code. Rows with code -1 are left out."""
-    shape = (count + 1, len(codes))
-    adder = sparse.csc_array((np.ones(len(codes)), codes + 1, np.arange(len(codes) + 1)), shape)
-    return (adder @ values.reshape(len(codes), -1))[1:].reshape(count, *values.shape[1:])
+    """Add up the rows of ``values`` that share a code: from shape (rows, ...) to (count, ...).
+
+    Rows with code -1 are left out.
+    """
+    n_rows = len(codes)
+    # Each column of this matrix has a single 1, in line code + 1. Line 0 collects the code -1.
+    membership = sparse.csc_array(
+        (np.ones(n_rows), codes + 1, np.arange(n_rows + 1)), shape=(count + 1, n_rows)
+    )
+    sums = membership @ values.reshape(n_rows, -1)
+    return sums[1:].reshape(count, *values.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -100,26 +116,19 @@ class Grouping:
     """Which group each row is in: a position in ``labels``, or -1 where that is missing."""
 
     name: str
-    codes: np.ndarray
-    labels: pd.Index
+    codes: np.ndarray  # (rows,)
+    labels: pd.Index  # (groups,)
 
     @classmethod
     def of(cls, data: pd.DataFrame, names: Sequence[str]) -> "Grouping":
         """Group the rows by one column, or by each combination of several."""
         codes, labels = pd.factorize(column(data, names[0]), sort=True)
         for name in names[1:]:
-            inner, inner_labels = pd.factorize(column(data, name), sort=True)
-            known = (codes >= 0) & (inner >= 0)
-            width = max(len(inner_labels), 1)
-            seen, positions = np.unique((codes * width + inner)[known], return_inverse=True)
-            codes = np.full(len(data), -1)
-            codes[known] = positions
-            both = zip(labels[seen // width], inner_labels[seen % width], strict=True)
-            labels = pd.Index([f"{as_text(outer)}:{as_text(part)}" for outer, part in both])
+            codes, labels = _subdivided(codes, labels, column(data, name))
         return cls(":".join(names), codes, pd.Index(np.asarray(labels)))
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Each group's sum."""
+        """Each group's sum. Rows without a group are added up in a first bin, which is dropped."""
         return np.bincount(self.codes + 1, values, len(self.labels) + 1)[1:]
 
     def any_row(self, values: np.ndarray) -> np.ndarray:
@@ -131,9 +140,10 @@ class Grouping:
     def varying(self, values: np.ndarray) -> pd.Index:
         """The labels of the groups within which the values differ by more than rounding."""
         known = self.codes >= 0
-        codes, own = self.codes[known], values[known]
-        slack = 1e-6 * np.abs(own) if values.dtype.kind == "f" else 0
-        return self.labels[np.unique(codes[np.abs(self.any_row(values)[codes] - own) > slack])]
+        codes, row_values = self.codes[known], values[known]
+        allowed = _SAME_VALUE * np.abs(row_values) if values.dtype.kind == "f" else 0
+        differs = np.abs(self.any_row(values)[codes] - row_values) > allowed
+        return self.labels[np.unique(codes[differs])]
 
     def lies_within(self, outer: "Grouping") -> bool:
         """Whether each of these groups is inside one of the outer ones."""
@@ -156,17 +166,35 @@ class Grouping:
 
     def _reused_across(self, data: pd.DataFrame, values: np.ndarray) -> str | None:
         """The coarsest column, such as a country, within which each group has one value."""
-        found = {}
+        label_counts = {}
         for name in data.columns[~data.columns.duplicated(keep=False)]:
-            cells = column(data, name)
-            if cells.dtype.kind == "f" and (cells % 1 > 0).any():
+            candidate = column(data, name)
+            if candidate.dtype.kind == "f" and (candidate % 1 > 0).any():
                 continue  # a measurement or a weight
-            outer, labels = pd.factorize(cells.astype(str) if cells.dtype == object else cells)
-            codes, pairs = pd.factorize(self.codes * (len(labels) + 1) + outer)
-            both = Grouping(name, codes, pd.Index(pairs))
+            outer_codes, outer_labels = pd.factorize(
+                candidate.astype(str) if candidate.dtype == object else candidate
+            )
+            codes, pairs = pd.factorize(self.codes * (len(outer_labels) + 1) + outer_codes)
+            split_groups = Grouping(name, codes, pd.Index(pairs))
             # A column would pass if it gave nearly every row a group, or held the values.
-            too_fine = len(pairs) > 0.75 * len(data)
-            same = cells.dtype.kind in "iuf" and np.array_equal(numbers(cells), values)
-            if not (too_fine or same or len(both.varying(values))):
-                found[str(name)] = len(labels)
-        return min(found, key=found.__getitem__, default=None)
+            too_fine = len(pairs) > _NEARLY_A_GROUP_PER_ROW * len(data)
+            same = candidate.dtype.kind in "iuf" and np.array_equal(numbers(candidate), values)
+            if not (too_fine or same or len(split_groups.varying(values))):
+                label_counts[str(name)] = len(outer_labels)
+        return min(label_counts, key=label_counts.__getitem__, default=None)
+
+
+def _subdivided(
+    outer_codes: np.ndarray, outer_labels: pd.Index, inner_column: pd.Series
+) -> tuple[np.ndarray, pd.Index]:
+    """Codes and labels for the combinations of a group and a value of the column that occur."""
+    inner_codes, inner_labels = pd.factorize(inner_column, sort=True)
+    known = (outer_codes >= 0) & (inner_codes >= 0)
+    # Write a combination as a two-digit number in this base, so that it sorts by the outer group.
+    base = max(len(inner_labels), 1)
+    combinations = (outer_codes * base + inner_codes)[known]
+    occurring, positions = np.unique(combinations, return_inverse=True)
+    codes = np.full(len(outer_codes), -1)
+    codes[known] = positions
+    pairs = zip(outer_labels[occurring // base], inner_labels[occurring % base], strict=True)
+    return codes, pd.Index([f"{as_text(outer)}:{as_text(inner)}" for outer, inner in pairs])

@@ -62,17 +62,19 @@ class Design:
         for name in ("weights", "conditional_weights", "fpc"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a column's name. Add the values to the data.")
+        # The class is frozen, so its fields are tidied through object.__setattr__.
         for name in ("strata", "psu"):
-            given = getattr(self, name)
-            if isinstance(given, str | None):
-                continue
-            names = tuple(given) if isinstance(given, list | tuple | pd.Index) else ()
-            if not names or not all(isinstance(one, str) for one in names):
-                raise InputError(
-                    f"{name} must be a column's name, or a list of names. Add the values to the "
-                    "data."
-                )
-            object.__setattr__(self, name, tuple(dict.fromkeys(names)))
+            object.__setattr__(self, name, _column_names(name, getattr(self, name)))
+        self._check_weights()
+        if self.lonely_psu == "center":
+            object.__setattr__(self, "lonely_psu", "centre")
+        check_choice("lonely_psu", self.lonely_psu, ["error", "certainty", "centre"])
+        if not isinstance(self.replicates, Replicates | None):
+            raise InputError("replicates must be Replicates(columns, method).")
+        if self.replicates and self.fpc:
+            raise InputError("Replicates cannot use fpc. Put any correction in their scale=.")
+
+    def _check_weights(self) -> None:
         if not all(isinstance(source, str | Rule | None) for source in sources(self)):
             raise InputError(
                 "group_weights must be a column's name, a rule such as SumWeights() (with its "
@@ -83,17 +85,22 @@ class Design:
         by_rule = any(isinstance(source, Rule) for source in sources(self))
         if by_rule and not (self.weights or self.fpc):
             raise InputError("A rule derives group weights from overall weights. Give weights=.")
-        if self.lonely_psu == "center":
-            object.__setattr__(self, "lonely_psu", "centre")
-        check_choice("lonely_psu", self.lonely_psu, ["error", "certainty", "centre"])
-        if not isinstance(self.replicates, Replicates | None):
-            raise InputError("replicates must be Replicates(columns, method).")
-        if self.replicates and self.fpc:
-            raise InputError("Replicates cannot use fpc. Put any correction in their scale=.")
 
     def __repr__(self) -> str:
         given = [field.name for field in fields(self) if getattr(self, field.name) != field.default]
         return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
+
+
+def _column_names(argument: str, given: object) -> str | tuple[str, ...] | None:
+    """``strata`` or ``psu``, checked. A list becomes a tuple without repeats."""
+    if given is None or isinstance(given, str):
+        return given
+    names = tuple(given) if isinstance(given, list | tuple | pd.Index) else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{argument} must be a column's name, or a list of names. Add the values to the data."
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def sources(design: Design) -> list[Source]:
@@ -104,7 +111,9 @@ def sources(design: Design) -> list[Source]:
 
 def listed(names: str | Sequence[str] | None) -> list[str]:
     """The columns of ``strata`` or of ``psu``."""
-    return [] if not names else [names] if isinstance(names, str) else list(names)
+    if not names:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
 def cluster_columns(design: Design) -> list[str]:
@@ -122,5 +131,5 @@ def checked(design: Design | None, data: pd.DataFrame) -> Design:
     for source in [*names, *sources(design)]:
         name = source.sizes if isinstance(source, SumWeights) else source
         if isinstance(name, str):
-            column(data, name)
+            column(data, name)  # which raises if there is none
     return design

@@ -13,10 +13,11 @@ from svymix.survey.design import Design, cluster_columns, listed, sources
 
 def named_clusters(data: pd.DataFrame, design: Design) -> Grouping | None:
     """The PSUs that the design names, or else its strata."""
-    for name in cluster_columns(design):
+    names = cluster_columns(design)
+    for name in names:
         values = column(data, name)
         refuse_rows(values.isna().to_numpy(), values, "is missing", "Every row needs one.")
-    return Grouping.of(data, cluster_columns(design)) if cluster_columns(design) else None
+    return Grouping.of(data, names) if names else None
 
 
 def psu_label(data: pd.DataFrame, design: Design) -> str:
@@ -32,10 +33,12 @@ def splitting_columns(data: pd.DataFrame, design: Design, groups: Grouping) -> s
 
 @dataclass(frozen=True)
 class FirstStage:
+    """Which PSU and stratum each row is in, and how many PSUs each stratum has."""
+
     psus: Grouping
     strata: Grouping
-    sampled: np.ndarray  # each stratum's number of PSUs
-    population: np.ndarray  # infinite without an fpc
+    sampled: np.ndarray  # (strata,): the number of PSUs in the sample
+    population: np.ndarray  # (strata,): their number in the population; infinite without an fpc
 
     @classmethod
     def of(
@@ -43,32 +46,47 @@ class FirstStage:
     ) -> "FirstStage":
         """The PSUs are the design's own ``clusters``, or else these groups, or else the rows."""
         psus = clusters if design.psu else groups
-        psus = psus or Grouping("rows", np.arange(len(data)), pd.RangeIndex(len(data)))
-        strata = Grouping("stratum", np.zeros(len(data), int), pd.Index(["(the whole sample)"]))
-        if design.strata:
-            strata = Grouping.of(data, listed(design.strata))
+        if psus is None:
+            psus = Grouping("rows", np.arange(len(data)), pd.RangeIndex(len(data)))
+        strata = _strata(data, design)
         sampled = np.bincount(psus.any_row(strata.codes), minlength=len(strata.labels))
-        if not design.fpc:
-            return cls(psus, strata, sampled, np.full(len(sampled), np.inf))
-        remedy = "fpc is the number of PSUs in the stratum's population, not a fraction."
-        relabel = f"give strata={['{}', *listed(design.strata)]}"
-        by_row = weight_column(data, design.fpc)
-        population = strata.constant(data, by_row, design.fpc, remedy, relabel)
-        if len(short := strata.labels[population < np.maximum(sampled, 1)]):
-            raise InputError(
-                f"'{design.fpc}' is below the number of sampled PSUs in stratum "
-                f"{first_few(short)}. {remedy}"
-            )
-        return cls(psus, strata, sampled, population)
+        return cls(psus, strata, sampled, _population_counts(data, design, strata, sampled))
 
     @property
     def stratum_of_psu(self) -> np.ndarray:
+        """Each PSU's stratum, as a position in ``strata.labels``."""
         return self.psus.any_row(self.strata.codes)
 
     @property
     def weights(self) -> np.ndarray:
         """Each row's first-stage weight, if PSUs were drawn with equal probability."""
-        return (self.population / np.maximum(self.sampled, 1))[self.strata.codes]
+        by_stratum = self.population / np.maximum(self.sampled, 1)
+        return by_stratum[self.strata.codes]
+
+
+def _strata(data: pd.DataFrame, design: Design) -> Grouping:
+    if design.strata:
+        return Grouping.of(data, listed(design.strata))
+    return Grouping("stratum", np.zeros(len(data), int), pd.Index(["(the whole sample)"]))
+
+
+def _population_counts(
+    data: pd.DataFrame, design: Design, strata: Grouping, sampled: np.ndarray
+) -> np.ndarray:
+    """Each stratum's number of PSUs in the population, which the column ``fpc`` gives by row."""
+    if not design.fpc:
+        return np.full(len(sampled), np.inf)
+    remedy = "fpc is the number of PSUs in the stratum's population, not a fraction."
+    relabel = f"give strata={['{}', *listed(design.strata)]}"
+    by_row = weight_column(data, design.fpc)
+    population = strata.constant(data, by_row, design.fpc, remedy, relabel)
+    too_small = strata.labels[population < np.maximum(sampled, 1)]
+    if len(too_small):
+        raise InputError(
+            f"'{design.fpc}' is below the number of sampled PSUs in stratum "
+            f"{first_few(too_small)}. {remedy}"
+        )
+    return population
 
 
 def with_implied_weights(
@@ -77,20 +95,24 @@ def with_implied_weights(
     """Add the weights that an ``fpc`` implies, where the design gives none for the first stage.
 
     They go into a new column of a copy of the table, and the design that is returned names it.
+    ``outermost`` holds the model's grouping factors that are nested in no other.
     """
-    if not design.fpc or design.weights or any(isinstance(one, str) for one in sources(design)):
+    has_group_weight_column = any(isinstance(source, str) for source in sources(design))
+    if not design.fpc or design.weights or has_group_weight_column:
         return data, design
+
     clusters = named_clusters(data, design)
-    inside = [one for one in outermost if not clusters or one.lies_within(clusters)]
-    implied = FirstStage.of(data, design, clusters, inside[0] if inside else None).weights
-    if np.ptp(implied) == 0 and not (design.conditional_weights or any(sources(design))):
-        return data, design
-    data, name = data.copy(deep=False), f"{design.fpc} / sampled PSUs"
+    uncut = [groups for groups in outermost if not clusters or groups.lies_within(clusters)]
+    psu_weights = FirstStage.of(data, design, clusters, uncut[0] if uncut else None).weights
     conditional = design.conditional_weights
-    data[name] = implied
-    if design.group_weights is None and outermost and len(inside) == len(outermost):
+    if np.ptp(psu_weights) == 0 and not (conditional or any(sources(design))):
+        return data, design  # equal weights, on which no other weights build, change nothing
+
+    data, name = data.copy(deep=False), f"{design.fpc} / sampled PSUs"
+    data[name] = psu_weights
+    if design.group_weights is None and outermost and len(uncut) == len(outermost):
         return data, replace(design, group_weights=name)  # groups weigh what their PSU does
     if conditional:
         name = f"{conditional} x {name}"
-        data[name] = implied * weight_column(data, conditional)
+        data[name] = psu_weights * weight_column(data, conditional)
     return data, replace(design, weights=name, conditional_weights=None)

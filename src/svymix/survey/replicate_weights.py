@@ -19,29 +19,40 @@ from svymix.survey.replicates import Replicates
 from svymix.survey.rules import Rule
 from svymix.survey.weights import GroupWeights
 
-_SAME_SCALE = (0.6, 1.6)  # the replicates' mean over the full weight
+# The replicates' mean total over the full one is about 1. These bounds are a judgement: they leave
+# room for chance in a few uneven PSUs, and still catch factors that were given as weights.
+_LOWEST_MEAN_RATIO, _HIGHEST_MEAN_RATIO = 0.6, 1.6
+
+# A row's *movement* is its ratios over the replicates, less their mean. The next three limits are
+# judgements too. They trade taking a split group for a drawn one against the reverse.
 _ALIKE = 0.1  # of a squared movement: rows that differ less were only adjusted differently
-_ENOUGH_PARTS = 50  # of a group, to judge it by
+_ENOUGH_PARTS = 50  # of a group, to judge it by; more would take longer
 _COMMON_MOVEMENT = 1.5  # times what independent parts would give, which is 1 but for chance
+
+_NO_MOVEMENT = 1e-12  # a squared movement below this is an error of arithmetic
+_RANK_TOLERANCE = 1e-10  # of the largest eigenvalue: smaller ones are put down to rounding
+_LOWEST_RATIO_AFTER_STEP = 0.5  # where a shortened replicate leaves its most negative row
 
 
 class Replicate(NamedTuple):
     """One replicate's weights, as ratios to the full sample's."""
 
-    rows: np.ndarray  # for every row of the table
-    groups: list[np.ndarray]  # for each factor, by label
-    whole: np.ndarray  # which groups of the first factor move as units
+    rows: np.ndarray  # (rows,): for every row of the table
+    groups: list[np.ndarray]  # for each factor, (groups,) in the order of its labels
+    whole: np.ndarray  # (groups,): which groups of the first factor move as units
     step: float  # how much of the published change this is
 
 
 @dataclass(frozen=True)
 class ReplicateWeights:
+    """All the replicates of a sample, as ratios to its full weights."""
+
     data: pd.DataFrame
-    weights: np.ndarray  # the full sample's
-    ratios: np.ndarray  # rows x replicates; 1 where the full weight is 0
-    multipliers: np.ndarray
+    weights: np.ndarray  # (rows,): the full sample's
+    ratios: np.ndarray  # (rows, replicates); 1 where the full weight is 0
+    multipliers: np.ndarray  # (replicates,): of each one's squared deviation
     method: str
-    _whole: dict[str, np.ndarray] = field(default_factory=dict)
+    _whole: dict[str, np.ndarray] = field(default_factory=dict)  # what `whole` found, by factor
 
     @classmethod
     def of(
@@ -49,11 +60,12 @@ class ReplicateWeights:
     ) -> "ReplicateWeights":
         counted, table = weights > 0, replicates.table(data, weights)
         ratios = np.divide(table, weights[:, None], out=np.ones_like(table), where=counted[:, None])
-        typical = (weights @ ratios).mean() / weights.sum()
-        if not _SAME_SCALE[0] < typical < _SAME_SCALE[1] and not replicates.zones:
+        mean_ratio = (weights @ ratios).mean() / weights.sum()
+        if not _LOWEST_MEAN_RATIO < mean_ratio < _HIGHEST_MEAN_RATIO and not replicates.zones:
             raise InputError(
-                f"The replicate weights average {typical:.3g} times the overall weight. They must "
-                "be complete weights on its scale: multiply replicate factors by the weight first."
+                f"The replicate weights average {mean_ratio:.3g} times the overall weight. They "
+                "must be complete weights on its scale: multiply replicate factors by the weight "
+                "first."
             )
         if np.allclose(ratios, 1):
             raise InputError("Every replicate equals the overall weight. Check the columns' names.")
@@ -63,7 +75,10 @@ class ReplicateWeights:
         return len(self.multipliers)
 
     def deviations(self, changes: np.ndarray) -> np.ndarray:
-        """From each replicate's change in the estimates, D such that D'D is their variance."""
+        """From each replicate's change in the estimates, D such that D'D is their variance.
+
+        Both have shape (replicates, parameters).
+        """
         if self.method == "bootstrap":  # these vary about their mean, not about the estimate
             changes = changes - changes.mean(axis=0)
         return np.sqrt(self.multipliers)[:, None] * changes
@@ -71,7 +86,8 @@ class ReplicateWeights:
     def freedom(self, rows: np.ndarray) -> int:
         """The rank of these rows' replicate weights, less 1: PSUs less strata, until raked."""
         table = self.ratios[rows] * self.weights[rows, None]
-        return int(np.linalg.matrix_rank(table.T @ table, rtol=1e-10, hermitian=True)) - 1
+        rank = np.linalg.matrix_rank(table.T @ table, rtol=_RANK_TOLERANCE, hermitian=True)
+        return int(rank) - 1
 
     def whole(self, groups: Grouping) -> np.ndarray:
         """Which groups the replicates move as units."""
@@ -80,43 +96,52 @@ class ReplicateWeights:
         return self._whole[groups.name]
 
     def _mean_by(self, groups: Grouping, values: np.ndarray) -> np.ndarray:
+        """Weighted means in each group: from shape (rows, replicates) to (groups, replicates)."""
         sums = sum_by(groups.codes, values * self.weights[:, None], len(groups.labels))
         totals = groups.total(self.weights)[:, None]
         return np.divide(sums, totals, out=np.zeros_like(sums), where=totals > 0)
 
     def _find_whole(self, groups: Grouping) -> np.ndarray:
-        changes = self.ratios - self.ratios.mean(axis=1, keepdims=True)
-        means = self._mean_by(groups, changes)
-        apart = ((changes - means[groups.codes]) ** 2).sum(axis=1)
-        strays = apart > _ALIKE * (means**2).sum(axis=1)[groups.codes] + 1e-12
-        whole = groups.total(strays & (self.weights > 0)) == 0
-        rows = np.flatnonzero((self.weights > 0) & (groups.codes >= 0) & ~whole[groups.codes])
-        for code, places in pd.Series(rows).groupby(groups.codes[rows]).indices.items():
-            whole[code] = _move_together(changes[rows[places]])
+        movements = self.ratios - self.ratios.mean(axis=1, keepdims=True)  # (rows, replicates)
+        counted = self.weights > 0
+
+        # The plain case: every row of the group moves as the group does on average.
+        group_movements = self._mean_by(groups, movements)
+        distance = ((movements - group_movements[groups.codes]) ** 2).sum(axis=1)
+        allowed = _ALIKE * (group_movements**2).sum(axis=1)[groups.codes] + _NO_MOVEMENT
+        whole = groups.total((distance > allowed) & counted) == 0
+
+        # In the other groups the rows differ, but may still have a movement in common.
+        rows = np.flatnonzero(counted & (groups.codes >= 0) & ~whole[groups.codes])
+        for group, members in pd.Series(rows).groupby(groups.codes[rows]).indices.items():
+            whole[group] = _move_together(movements[rows[members]])
         return whole
 
     def group_ratios(self, factors: Sequence[GroupWeights]) -> list[np.ndarray]:
-        """For each factor, groups x replicates. Outer factors come before those nested in them."""
-        found: list[np.ndarray] = []
+        """For each factor, shape (groups, replicates). Outer factors come before nested ones."""
+        by_factor: list[np.ndarray] = []
         for factor in factors:
             groups, whole = factor.groups, self.whole(factor.groups)
+            # A split group keeps its weight, or goes where its parent goes, or follows its rule.
             ratios = np.ones((len(whole), len(self)))
-            for outer, outer_ratios in zip(factors, found, strict=False):
-                if groups.lies_within(outer.groups):  # it goes where its parent goes
+            for outer, outer_ratios in zip(factors, by_factor, strict=False):
+                if groups.lies_within(outer.groups):
                     ratios = outer_ratios[groups.any_row(outer.groups.codes)]
             if factor.shares is not None and not whole.all():
                 ratios = self._by_rule(factor)
+            # A whole group changes as the total weight of its rows does.
             ratios[whole] = 1 + self._mean_by(groups, self.ratios - 1)[whole]
-            found.append(ratios)
-        return found
+            by_factor.append(ratios)
+        return by_factor
 
     def _by_rule(self, factor: GroupWeights) -> np.ndarray:
+        """The rule's weights in each replicate over its full ones, shape (groups, replicates)."""
         assert isinstance(factor.source, Rule)
         rule, full = factor.source, factor.values[:, None]
-        again = np.column_stack(
-            [rule.again(self.data, self.weights * one, factor.groups) for one in self.ratios.T]
+        replicated = np.column_stack(
+            [rule.again(self.data, self.weights * ratio, factor.groups) for ratio in self.ratios.T]
         )
-        return np.divide(again, full, out=np.ones_like(again), where=full > 0)
+        return np.divide(replicated, full, out=np.ones_like(replicated), where=full > 0)
 
     def each(self, factors: Sequence[GroupWeights]) -> Iterator[Replicate]:
         """The replicates in turn.
@@ -124,31 +149,42 @@ class ReplicateWeights:
         A group's integral need not exist if its rows have negative weights. Such a replicate
         goes only part of the way, as in Fay's method, and its effect must be scaled up.
         """
-        by_group = self.group_ratios(factors)
+        by_factor = self.group_ratios(factors)
         whole = self.whole(factors[0].groups) if factors else np.zeros(0, dtype=bool)
-        for r, rows in enumerate(self.ratios.T):
-            step = 0.5 / (1 - rows.min()) if factors and rows.min() < 0 else 1.0
-            groups = [1 + step * (ratios[:, r] - 1) for ratios in by_group]
-            yield Replicate(1 + step * (rows - 1), groups, whole, step)
+        for replicate, row_ratios in enumerate(self.ratios.T):
+            step = 1.0
+            if factors and row_ratios.min() < 0:
+                step = (1 - _LOWEST_RATIO_AFTER_STEP) / (1 - row_ratios.min())
+            group_ratios = [1 + step * (ratios[:, replicate] - 1) for ratios in by_factor]
+            yield Replicate(1 + step * (row_ratios - 1), group_ratios, whole, step)
 
 
-def _distinct_movements(changes: np.ndarray) -> np.ndarray:
-    """One row for each part of a group, so that a large PSU counts no more than a small one."""
-    near, parts = _ALIKE * (changes**2).sum(axis=1).mean(), list[np.ndarray]()
-    while len(changes) and len(parts) < _ENOUGH_PARTS:
-        parts.append(changes[0])
-        changes = changes[((changes - changes[0]) ** 2).sum(axis=1) > near]
+def _distinct_movements(movements: np.ndarray) -> np.ndarray:
+    """From a group's rows to its parts, shape (parts, replicates). Rows that move alike are a part.
+
+    So a large PSU counts no more than a small one.
+    """
+    allowed = _ALIKE * (movements**2).sum(axis=1).mean()
+    parts: list[np.ndarray] = []
+    while len(movements) and len(parts) < _ENOUGH_PARTS:
+        parts.append(movements[0])
+        distance = ((movements - movements[0]) ** 2).sum(axis=1)
+        movements = movements[distance > allowed]
     return np.array(parts)
 
 
-def _move_together(changes: np.ndarray) -> bool:
+def _move_together(movements: np.ndarray) -> bool:
     """Whether a group's parts share a movement, as under a bootstrap of both stages.
 
     If they are independent, their mean varies no more than any contrast between them does.
     """
-    parts = _distinct_movements(changes)
+    parts = _distinct_movements(movements)
+    n_parts, n_replicates = parts.shape
     mean = parts.mean(axis=0)
-    contrasts = (parts - mean) / np.sqrt(len(parts))
-    products = contrasts.T @ contrasts if len(parts) > len(mean) else contrasts @ contrasts.T
-    # The right side is the trace times a typical eigenvalue, which is a contrast's variance.
-    return bool(mean @ mean * np.trace(products) >= _COMMON_MOVEMENT * (products**2).sum())
+    contrasts = (parts - mean) / np.sqrt(n_parts)
+    # The two products have the same nonzero eigenvalues, so take the smaller.
+    products = contrasts.T @ contrasts if n_parts > n_replicates else contrasts @ contrasts.T
+    # A contrast's variance is a typical eigenvalue: the sum of their squares over their sum. The
+    # comparison is multiplied through by that sum, which is 0 if there is only one part.
+    eigenvalue_sum, squared_eigenvalue_sum = np.trace(products), (products**2).sum()
+    return bool(mean @ mean * eigenvalue_sum >= _COMMON_MOVEMENT * squared_eigenvalue_sum)

@@ -14,6 +14,8 @@ METHODS = ("brr", "fay", "jackknife", "jk1", "jkn", "jk2", "bootstrap", "success
 
 
 class Zones(NamedTuple):
+    """The arguments of ``Replicates.from_zones``."""
+
     zone: str
     half: str
     scheme: str
@@ -54,23 +56,29 @@ class Replicates:
 
     def __post_init__(self) -> None:
         if self.zones:
-            return
+            return  # from_zones has checked its arguments
         if isinstance(self.columns, str) or len(set(self.columns)) < max(2, len(self.columns)):
             raise InputError("Replicates needs a list of two or more different column names.")
+        # The class is frozen, so its fields are tidied through object.__setattr__.
         object.__setattr__(self, "columns", tuple(self.columns))
-        spelling = str(self.method).lower().replace("-", "_").replace(" ", "_")
-        object.__setattr__(self, "method", {"sdr": METHODS[-1]}.get(spelling, spelling))
+        object.__setattr__(self, "method", _standard_spelling(self.method))
         check_choice("method", self.method, METHODS)
+        self._check_rho()
+        self._check_scale()
+
+    def _check_rho(self) -> None:
         if self.method == "fay" and (self.rho is None or not 0 <= self.rho < 1):
             raise InputError("Fay's method needs rho, at least 0 and below 1. PISA uses rho=0.5.")
         if self.method != "fay" and self.rho:
             raise InputError("rho belongs to Fay's method. Leave it out, or use method='fay'.")
-        if self.scale is not None:
-            scale = np.asarray(self.scale, dtype=float)
-            if scale.shape not in [(), (len(self.columns),)] or not (
-                scale.min() >= 0 and scale.any()
-            ):
-                raise InputError("scale must be one positive number, or one for each column.")
+
+    def _check_scale(self) -> None:
+        if self.scale is None:
+            return
+        scale = np.asarray(self.scale, dtype=float)
+        right_shape = scale.shape in [(), (len(self.columns),)]
+        if not (right_shape and scale.min() >= 0 and scale.any()):
+            raise InputError("scale must be one positive number, or one for each column.")
 
     @classmethod
     def from_zones(cls, zone: str, half: str, *, scheme: str) -> "Replicates":
@@ -94,7 +102,7 @@ class Replicates:
         if not isinstance(zone, str) or not isinstance(half, str):
             raise InputError("zone and half must be columns' names, such as 'JKZONE' and 'JKREP'.")
         check_choice("scheme", scheme, ["one", "both"])
-        scale = 1.0 if scheme == "one" else 0.5
+        scale = 1.0 if scheme == "one" else 0.5  # two replicates of a zone measure the same thing
         return cls((), "jk2", scale=scale, zones=Zones(zone, half, scheme))
 
     def __repr__(self) -> str:
@@ -108,23 +116,46 @@ class Replicates:
     @property
     def needs(self) -> Sequence[str]:
         """The columns that the data must have."""
-        return self.zones[:2] if self.zones else self.columns
+        return (self.zones.zone, self.zones.half) if self.zones else self.columns
 
     def table(self, data: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
-        """The replicate weights, rows x replicates, given the overall ones."""
-        if not self.zones:
-            return np.column_stack([weight_column(data, one, signed=True) for one in self.columns])
-        zones, shown = Grouping.of(data, [self.zones.zone]), column(data, self.zones.half)
-        halves, counted = numbers(shown), weights > 0
-        remedy = "Every weighted row needs a zone, and a half of it that is coded 0 or 1."
-        refuse_rows(counted & (zones.codes < 0), column(data, zones.name), "is missing", remedy)
-        refuse_rows(counted & ~np.isin(halves, [0, 1]), shown, "is not 0 or 1", remedy)
-        if len(zones.labels) < 2 or not len(zones.varying(1 * (halves == 1))):
-            raise InputError(
-                f"'{zones.name}' must hold several zones, and '{shown.name}' must split them in "
-                "halves. Check that the zone's column comes first."
-            )
-        inside = zones.codes[:, None] == np.arange(len(zones.labels))
-        doubled = [1] if self.zones.scheme == "one" else [1, 0]
-        factors = [np.where(inside, 2.0 * (halves == one)[:, None], 1) for one in doubled]
-        return weights[:, None] * np.hstack(factors)
+        """The replicate weights, shape (rows, replicates), given the overall ones."""
+        if self.zones:
+            return weights[:, None] * _zone_factors(data, self.zones, counted=weights > 0)
+        return np.column_stack([weight_column(data, name, signed=True) for name in self.columns])
+
+
+def _standard_spelling(method: str) -> str:
+    spelling = str(method).lower().replace("-", "_").replace(" ", "_")
+    return "successive_difference" if spelling == "sdr" else spelling
+
+
+def _zone_factors(data: pd.DataFrame, names: Zones, counted: np.ndarray) -> np.ndarray:
+    """What each replicate multiplies the weights by, shape (rows, replicates).
+
+    In the replicate's zone that is 2 for one half and 0 for the other. Elsewhere it is 1.
+    """
+    zones, halves = _checked_zones(data, names, counted)
+    in_zone = zones.codes[:, None] == np.arange(len(zones.labels))  # (rows, zones)
+    doubled_halves = [1] if names.scheme == "one" else [1, 0]
+    return np.hstack(
+        [np.where(in_zone, 2.0 * (halves == doubled)[:, None], 1) for doubled in doubled_halves]
+    )
+
+
+def _checked_zones(
+    data: pd.DataFrame, names: Zones, counted: np.ndarray
+) -> tuple[Grouping, np.ndarray]:
+    """The zones, and each row's half. Only the ``counted`` rows need them."""
+    zones, half_column = Grouping.of(data, [names.zone]), column(data, names.half)
+    halves = numbers(half_column)
+    remedy = "Every weighted row needs a zone, and a half of it that is coded 0 or 1."
+    refuse_rows(counted & (zones.codes < 0), column(data, zones.name), "is missing", remedy)
+    refuse_rows(counted & ~np.isin(halves, [0, 1]), half_column, "is not 0 or 1", remedy)
+    split_zones = zones.varying((halves == 1).astype(int))
+    if len(zones.labels) < 2 or not len(split_zones):
+        raise InputError(
+            f"'{zones.name}' must hold several zones, and '{half_column.name}' must split them in "
+            "halves. Check that the zone's column comes first."
+        )
+    return zones, halves

@@ -1,4 +1,12 @@
-"""Weights for groups that entered the sample only because some of their units did."""
+"""Weights for groups that entered the sample only because some of their units did.
+
+Each of the three rules works in two steps. Every sampled row gives a ``summand``, and these are
+added up in each group. ``group_weight`` then turns that sum into the group's weight. Because a
+rule sees only sums, it is cheap to ask what the weight would be without some of the rows.
+
+The rules are derived in book/unsampled-groups.md. There w_j is a unit's weight, and pi_j = 1 / w_j
+its inclusion probability.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -26,7 +34,7 @@ def probabilities(weights: np.ndarray, shown: pd.Series, needed_by: str) -> np.n
 class Rule(ABC):
     """Turns sums over a group's sampled rows into the group's weight."""
 
-    _lightest = 0.0  # the smallest positive weight that the rule can use
+    _smallest_weight = 0.0  # the smallest positive unit weight that the rule can use
 
     @property
     @abstractmethod
@@ -35,11 +43,14 @@ class Rule(ABC):
 
     @abstractmethod
     def summand(self, data: pd.DataFrame, weights: pd.Series, groups: Grouping) -> np.ndarray:
-        """What each row adds to the rule's own sum."""
+        """What each row adds to the rule's sum over its group. Shape (rows,)."""
 
     @abstractmethod
-    def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
-        """A group's weight from that sum, the sum of its unit weights and the sample size."""
+    def group_weight(self, rule_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
+        """Each group's weight, from the sum of its summands and the sum of its unit weights.
+
+        ``n`` counts the sampled units of all groups together.
+        """
 
     def apply(
         self,
@@ -48,41 +59,63 @@ class Rule(ABC):
         groups: Grouping,
         psus: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's weight, and each row's share in it: what would be lost without the row.
+        """Each group's weight, shape (groups,), and each row's share in it, shape (rows,).
 
-        With ``psus``, the rows of a group that are in one PSU leave together, and share the loss.
+        A row's share is the fraction of its group's weight that would go if the row were deleted.
+        With ``psus``, a group's rows in one PSU are deleted together, and divide that fraction.
         """
-        units, codes = weights.to_numpy(), groups.codes
-        counted = (units > 0) & (codes >= 0)
-        own = self.summand(data, weights, groups) * counted
+        unit_weights, codes = weights.to_numpy(), groups.codes
+        n = int((unit_weights > 0).sum())
+        counted = (unit_weights > 0) & (codes >= 0)
+        summands = self.summand(data, weights, groups) * counted
+        rule_sums, weight_sums = groups.total(summands), groups.total(unit_weights)
+        group_weights = self._weight_or_zero(rule_sums, weight_sums, n)
 
-        def weight(own_sum: np.ndarray, weight_sum: np.ndarray) -> np.ndarray:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                values = self.group_weight(own_sum, weight_sum, int((units > 0).sum()))
-            return np.where((own_sum > 0) & (weight_sum > 0), values, 0.0)
-
-        own_sums, weight_sums = groups.total(own), groups.total(units)
-        whole = weight(own_sums, weight_sums)
-        cells = np.arange(len(codes)) if psus is None else pd.factorize(psus + 1j * codes)[0]
-        own_lost, weight_lost, leaving = (
-            np.bincount(cells, one)[cells] for one in (own, units, counted)
+        # From here on there is one value for each row: that of its group, once the row is deleted.
+        deletion = _deleted_together(codes, psus)
+        weight_after = self._weight_or_zero(
+            rule_sums[codes] - _total_of_each_rows_set(summands, deletion),
+            weight_sums[codes] - _total_of_each_rows_set(unit_weights, deletion),
+            n,
         )
-        rest = weight(own_sums[codes] - own_lost, weight_sums[codes] - weight_lost)
-        kept = np.divide(rest, whole[codes], out=np.ones_like(rest), where=counted)
-        return whole, (1 - kept) / np.maximum(leaving, 1)
+        fraction_kept = np.divide(
+            weight_after, group_weights[codes], out=np.ones_like(weight_after), where=counted
+        )
+        rows_deleted = _total_of_each_rows_set(counted, deletion)
+        return group_weights, (1 - fraction_kept) / np.maximum(rows_deleted, 1)
+
+    def _weight_or_zero(self, rule_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
+        """A group with no weighted row is not in the sample, and weighs nothing."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights = self.group_weight(rule_sum, weight_sum, n)
+        return np.where((rule_sum > 0) & (weight_sum > 0), weights, 0.0)
 
     def again(self, data: pd.DataFrame, weights: np.ndarray, groups: Grouping) -> np.ndarray:
         """Each group's weight under replicate weights, which need not be inverse probabilities."""
-        usable = np.where(weights > 0, np.maximum(weights, self._lightest), 0)
-        return self.apply(data, pd.Series(usable, data.index), groups)[0]
+        usable = np.where(weights > 0, np.maximum(weights, self._smallest_weight), 0)
+        group_weights, _ = self.apply(data, pd.Series(usable, data.index), groups)
+        return group_weights
 
     def __call__(self, data: pd.DataFrame, weights: str, group: str) -> pd.Series:
         """The unscaled weight of each group, from the named columns."""
         data = as_frame(data)
         groups = Grouping.of(data, [group])
-        units = pd.Series(weight_column(data, weights), data.index, name=weights)
-        whole, _ = self.apply(data, units, groups)
-        return pd.Series(whole, groups.labels.rename(group), name="group_weight")
+        unit_weights = pd.Series(weight_column(data, weights), data.index, name=weights)
+        group_weights, _ = self.apply(data, unit_weights, groups)
+        return pd.Series(group_weights, groups.labels.rename(group), name="group_weight")
+
+
+def _deleted_together(group_codes: np.ndarray, psus: np.ndarray | None) -> np.ndarray:
+    """A code for each row. Rows have the same one if they are in the same group and PSU."""
+    if psus is None:
+        return np.arange(len(group_codes))
+    pairs = psus + 1j * group_codes  # a complex number holds both codes, and is quick to match
+    return pd.factorize(pairs)[0]
+
+
+def _total_of_each_rows_set(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each row, the sum of the values of all rows that have its code."""
+    return np.bincount(codes, values)[codes]
 
 
 @dataclass(frozen=True)
@@ -119,8 +152,11 @@ class SumWeights(Rule):
         groups.constant(data, sizes, self.sizes, remedy, f"write (1|{{}}:{groups.name})")
         return weights.to_numpy() / sizes
 
-    def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
-        return weight_sum / own_sum if self.sizes is None else own_sum
+    def group_weight(self, rule_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
+        """The sum of w_j / N_g: ``eq-unsampled-weight`` in book/unsampled-groups.md."""
+        if self.sizes is None:
+            return weight_sum / rule_sum  # the mean unit weight, since each summand is 1
+        return rule_sum
 
 
 @dataclass(frozen=True)
@@ -145,10 +181,12 @@ class SumProbabilities(Rule):
     assumption = "a group's chance of appearing follows the sum of its units' chances"
 
     def summand(self, data: pd.DataFrame, weights: pd.Series, groups: Grouping) -> np.ndarray:
-        return np.ones(len(weights))  # a weight times its own probability
+        """w_j pi_j, which is 1."""
+        return np.ones(len(weights))
 
-    def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
-        return (weight_sum if self.normalise else 1) / own_sum
+    def group_weight(self, rule_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
+        """One over the group's estimated probability, which is the sum, normalised or raw."""
+        return (weight_sum if self.normalise else 1) / rule_sum
 
 
 @dataclass(frozen=True)
@@ -171,14 +209,20 @@ class ProductComplement(Rule):
 
     normalise: bool = True
     assumption = "units were drawn independently, with replacement"
-    _lightest = 1.0
+    _smallest_weight = 1.0  # that of a unit taken with certainty
 
     def summand(self, data: pd.DataFrame, weights: pd.Series, groups: Grouping) -> np.ndarray:
-        units = weights.to_numpy()
-        included = probabilities(units, weights, "ProductComplement")
+        """w_j times the chance that one of the n draws hits unit j: 1 - (1 - pi_j)^(1/n)."""
+        unit_weights = weights.to_numpy()
+        inclusion = probabilities(unit_weights, weights, "ProductComplement")
+        n = (unit_weights > 0).sum()
+        # log1p and expm1 keep the digits of a small chance, which 1 - (1 - p) would lose.
         with np.errstate(divide="ignore"):  # a certainty unit has log(0), which comes out right
-            return units * -np.expm1(np.log1p(-included) / (units > 0).sum())
+            one_draw_hits_unit = -np.expm1(np.log1p(-inclusion) / n)
+        return unit_weights * one_draw_hits_unit
 
-    def group_weight(self, own_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
-        one_draw = np.minimum(own_sum / (weight_sum if self.normalise else 1), 1)
-        return -1 / np.expm1(n * np.log1p(-one_draw))
+    def group_weight(self, rule_sum: np.ndarray, weight_sum: np.ndarray, n: int) -> np.ndarray:
+        """One over the chance that not all n draws miss the group: 1 - (1 - p_g)^n."""
+        one_draw_hits_group = np.minimum(rule_sum / (weight_sum if self.normalise else 1), 1)
+        group_appears = -np.expm1(n * np.log1p(-one_draw_hits_group))
+        return 1 / group_appears

@@ -7,6 +7,7 @@ rows' positions there.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,29 @@ __all__ = ["draw_sample", "draw_two_stage", "inclusion_probabilities", "joint_pr
 
 Seed = int | Sequence[int] | np.random.Generator | None
 
+_CERTAIN = 1 - 1e-12  # a probability above this is 1 but for rounding
+_NO_ROW = -1  # pads the shorter groups of a block
+
+
+class _Block(NamedTuple):
+    """Drawn groups side by side, so that NumPy can sample within all of them at once."""
+
+    rows: np.ndarray  # (groups, units): positions in the frame, padded with _NO_ROW
+    probabilities: np.ndarray  # (groups, units): given that the group was drawn; 0 for padding
+    takes: np.ndarray  # (groups,): how many units to draw
+
 
 def inclusion_probabilities(sizes: ArrayLike, n: int) -> np.ndarray:
     """Probabilities proportional to `sizes` that sum to `n`. Any that reach 1 are held there.
+
+    This is ``eq-misleads-pps`` in book/sample-misleads.md.
 
     >>> inclusion_probabilities([1, 1, 2, 20], n=2).tolist()
     [0.25, 0.25, 0.5, 1.0]
     """
     values = _checked_sizes(plain(pd.Series(sizes, name="sizes")))
     check_count("n", n, most=len(values))
-    return _proportional(values[None], np.array([n]))[0]
+    return _proportional(values, n)
 
 
 def draw_sample(
@@ -65,30 +79,40 @@ def draw_two_stage(
     whole. Several takes, such as `(12, 13)`, are dealt in turn to the drawn groups in random
     order, and a row's probability is conditional on its group's take.
 
-    The rows keep their order and index, and gain `weight` (overall) and `group_weight`.
+    The rows keep their order and index, and gain `weight` (overall) and `group_weight`, as in
+    ``eq-effects-stages`` in book/informative-effects.md.
 
     >>> pupils = pd.DataFrame({"school": [1, 1, 1, 1, 2, 2, 2, 2]})
     >>> draw_two_stage(pupils, "school", 1, 2)[["weight", "group_weight"]].values.tolist()
     [[4.0, 2.0], [4.0, 2.0]]
     """
     frame, rng = as_frame(frame), np.random.default_rng(seed)
-    codes, counts = _groups(frame, group)
-    check_count("n_groups", n_groups, most=len(counts))
-    for each in np.ravel(take).tolist() or [take]:
-        check_count("take", each)
-    sizes = _sizes(frame, size)
-    means = np.bincount(codes, _sizes(frame, group_size)) / counts
-    drawn, probability = _systematic(means, n_groups, rng)
+    group_of_row, group_counts = _groups(frame, group)
+    check_count("n_groups", n_groups, most=len(group_counts))
+    for count in np.ravel(take).tolist() or [take]:  # an empty list is refused too
+        check_count("take", count)
+    unit_sizes = _sizes(frame, size)
 
-    takes, group_weight = np.zeros_like(counts), np.zeros(len(counts))
-    takes[rng.permutation(drawn)] = np.resize(take, n_groups)
-    group_weight[drawn] = 1 / probability
+    # The first stage. A group that is not drawn keeps a weight and a take of 0.
+    group_sizes = np.bincount(group_of_row, _sizes(frame, group_size)) / group_counts
+    drawn_groups, group_probability = _systematic(group_sizes, n_groups, rng)
+    group_weight = np.zeros(len(group_counts))
+    group_weight[drawn_groups] = 1 / group_probability
+    takes = np.zeros_like(group_counts)
+    takes[rng.permutation(drawn_groups)] = np.resize(take, n_groups)
+
+    # The second stage. Likewise, a row that is not drawn keeps a weight of 0.
+    draw_within = _simple if size is None else _sampford
     weight = np.zeros(len(frame))
-    for rows, within, n in _blocks(codes, sizes, np.minimum(takes, counts)):
-        chosen = _sampford(within, n, rng) if size is not None else _simple(within, n, rng)
-        weight[rows[chosen]] = group_weight[codes[rows[chosen]]] / within[chosen]
+    for block in _blocks(group_of_row, unit_sizes, np.minimum(takes, group_counts)):
+        chosen = draw_within(block.probabilities, block.takes, rng)
+        rows = block.rows[chosen]
+        weight[rows] = group_weight[group_of_row[rows]] / block.probabilities[chosen]
+
     rows = np.flatnonzero(weight)
-    return _with_weights(frame, rows, weight=weight[rows], group_weight=group_weight[codes[rows]])
+    return _with_weights(
+        frame, rows, weight=weight[rows], group_weight=group_weight[group_of_row[rows]]
+    )
 
 
 def joint_probabilities(
@@ -112,23 +136,12 @@ def joint_probabilities(
         )
     if not (frame.index.is_unique and sample.index.is_unique):
         raise InputError("Index labels repeat. Call reset_index() on the frame before sampling.")
-    codes, counts = _groups(frame, group)
-    where = frame.index.get_indexer(sample.index)
-    labels, drawn = (_column(one, group).to_numpy() for one in (frame, sample))
-    if not len(where) or where.min() < 0 or (labels[where] != drawn).any():
-        raise InputError("The sample must hold rows of the frame, under their own index labels.")
-    takes = np.bincount(codes[where], minlength=len(counts))
-    parts = []
-    for rows, within, n in _blocks(codes, _sizes(frame, size), takes):
-        chosen = np.isin(rows, where)
-        # Move each group's sampled rows to its front, so that pairs are formed of those alone.
-        front = np.argsort(~chosen, axis=1, kind="stable")
-        rows, within = (np.take_along_axis(a, front, axis=1) for a in (rows, within))
-        joint = _sampford_joint(within, n)
-        place = np.arange(n.max())
-        g, i, j = np.nonzero((place[:, None] < place) & (place < n[:, None, None]))
-        parts.append((rows[g, i], rows[g, j], joint[g, i, j]))
-    first, second, probability = map(np.concatenate, zip(*parts, strict=True))
+    group_of_row, group_counts = _groups(frame, group)
+    sampled_rows = _positions_in_frame(frame, sample, group)
+    takes = np.bincount(group_of_row[sampled_rows], minlength=len(group_counts))
+    blocks = _blocks(group_of_row, _sizes(frame, size), takes)
+    pairs = [_sampled_pairs(block, sampled_rows) for block in blocks]
+    first, second, probability = map(np.concatenate, zip(*pairs, strict=True))
     return pd.DataFrame(
         {"first": frame.index[first], "second": frame.index[second], "probability": probability}
     )
@@ -141,104 +154,188 @@ def check_count(argument: str, value: object, least: int = 1, most: float = np.i
         raise InputError(f"{argument} must be a whole number {limits}, not {value!r}.")
 
 
-def _proportional(sizes: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Inclusion probabilities along each row. Certainties leave, and the rest share what's left."""
+def _proportional(sizes: np.ndarray, n: int | np.ndarray) -> np.ndarray:
+    """Inclusion probabilities for sizes of shape (units,), or (groups, units) with an n for each.
+
+    Units that reach 1 are taken with certainty, and the others share the places that remain.
+    That can lift more of them to 1, so it is repeated until none is.
+    """
     certain = np.zeros(sizes.shape, dtype=bool)
     while True:
-        rest = np.where(certain, 0.0, sizes)
-        total = rest.sum(axis=1)
-        rest *= ((n - certain.sum(axis=1)) / np.where(total > 0, total, 1))[:, None]
-        reached = rest > 1 - 1e-12
-        if not reached.any():
-            return rest + certain
-        certain |= reached
+        other_sizes = np.where(certain, 0.0, sizes)
+        total_size = other_sizes.sum(axis=-1)
+        places_left = n - certain.sum(axis=-1)
+        places_per_size = places_left / np.where(total_size > 0, total_size, 1)
+        probabilities = other_sizes * places_per_size[..., None]
+        newly_certain = probabilities > _CERTAIN
+        if not newly_certain.any():
+            return probabilities + certain
+        certain |= newly_certain
 
 
 def _systematic(
     sizes: np.ndarray, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lay the probabilities end to end, and step along them by 1 from a random start."""
-    probability = _proportional(sizes[None], np.array([n]))[0]
-    certain = np.flatnonzero(probability == 1)
-    others = rng.permutation(np.flatnonzero(probability < 1))  # a sorted frame would stratify
-    steps = rng.random() + np.arange(n - len(certain))
-    hit = np.searchsorted(np.cumsum(probability[others])[:-1], steps, side="right")
-    rows = np.sort(np.concatenate([certain, others[hit]]))
-    return rows, probability[rows]
+    """The positions of `n` units drawn by size, in order, and their inclusion probabilities.
 
-
-def _blocks(
-    codes: np.ndarray, sizes: np.ndarray, takes: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield row numbers, probabilities and takes, one line for each drawn group.
-
-    Short lines are padded with row -1 and probability 0. Groups of like size share a block, so
-    that one huge group does not pad all the others.
+    Lay the probabilities end to end, and step along them by 1 from a random start. A unit's
+    stretch is shorter than a step, so the chance that a step lands in it equals its length.
     """
-    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
-    starts, magnitude = np.cumsum(counts) - counts, np.log2(counts).astype(int)
-    for level in np.unique(magnitude[takes > 0]):
-        block = np.flatnonzero((magnitude == level) & (takes > 0))
-        place = np.arange(counts[block].max())
-        real = place < counts[block, None]
-        rows = np.where(real, order.take(starts[block, None] + place, mode="clip"), -1)
-        yield rows, _proportional(sizes[rows] * real, takes[block]), takes[block]
+    probabilities = _proportional(sizes, n)
+    certain = np.flatnonzero(probabilities == 1)
+    others = rng.permutation(np.flatnonzero(probabilities < 1))  # a sorted frame would stratify
+    boundaries = np.cumsum(probabilities[others])[:-1]
+    steps = rng.random() + np.arange(n - len(certain))
+    hit = others[np.searchsorted(boundaries, steps, side="right")]
+    drawn = np.sort(np.concatenate([certain, hit]))
+    return drawn, probabilities[drawn]
+
+
+def _blocks(group_of_row: np.ndarray, sizes: np.ndarray, takes: np.ndarray) -> Iterator[_Block]:
+    """The groups that have a take, in blocks.
+
+    The groups of a block differ in their number of units by less than a factor of 2, so that one
+    huge group does not pad all the others.
+    """
+    counts = np.bincount(group_of_row)
+    rows_by_group = np.argsort(group_of_row, kind="stable")
+    starts = np.cumsum(counts) - counts  # where each group begins in rows_by_group
+    size_classes, drawn = np.log2(counts).astype(int), takes > 0
+    for size_class in np.unique(size_classes[drawn]):
+        groups = np.flatnonzero((size_classes == size_class) & drawn)
+        unit = np.arange(counts[groups].max())
+        exists = unit < counts[groups, None]  # (groups, units)
+        rows = rows_by_group.take(starts[groups, None] + unit, mode="clip")
+        rows = np.where(exists, rows, _NO_ROW)
+        yield _Block(rows, _proportional(sizes[rows] * exists, takes[groups]), takes[groups])
 
 
 def _simple(p: np.ndarray, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Choose `n` of each line's real places, all equally likely."""
-    return (rng.random(p.shape) + (p == 0)).argsort().argsort() < n[:, None]
+    """Which units are in a simple random sample of `n` from each group. Shape (groups, units)."""
+    tickets = rng.random(p.shape) + (p == 0)  # padding goes to the back of the queue
+    ranks = tickets.argsort().argsort()
+    return ranks < n[:, None]
 
 
 def _sampford(p: np.ndarray, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Choose `n` places of each line by Sampford's design, deciding on one place at a time.
+    """Which units are in a sample of `n` from each group by Sampford's design.
 
-    Toss a coin with chance p for each unit. Sampford gives a sample of n units a probability
-    proportional to its chance under the coins, times its slack: the sum of its units' 1 - p.
+    `p` and the result have shape (groups, units), and `n` has shape (groups,).
+
+    Toss a coin with chance p for each unit, and call the units with heads a sample. Sampford gives
+    a sample of n units a probability proportional to its chance under the coins, times its
+    *slack*: the sum of its units' 1 - p. We decide on one unit at a time. The odds of taking it
+    are the total of chance times slack over the samples that hold it, against the total over
+    those that do not, among the samples that agree with the decisions so far.
     """
-    lines, width = p.shape
-    heads = p.T[:, :, None]
-    tails = 1 - heads
-    # For the coins from i onwards, [i, 0, :, k + 1] is the chance of k heads, and
-    # [i, 1, :, k + 1] sums chance times slack over those outcomes. Column 0 stays zero.
-    table = np.zeros((width + 1, 2, lines, n.max() + 2))
-    table[width, 0, :, 1] = 1
-    for i in reversed(range(width)):
-        taken = heads[i] * table[i + 1, :, :, :-1]
-        taken[1] += tails[i] * taken[0]
-        table[i, :, :, 1:] = taken + tails[i] * table[i + 1, :, :, 1:]
+    n_groups, n_units = p.shape
+    chance, slack = _outcomes_of_later_coins(p, n.max())
+    group = np.arange(n_groups)
+    column = n + 1  # of those tables, for the number of units that each group still needs
+    # If all units of a group are certain, no sample has slack. Then any positive start serves.
+    slack_so_far = np.where(slack[0, group, column] == 0, 1.0, 0.0)
+    uniform = rng.random((n_units, n_groups))
+    chosen = np.zeros((n_groups, n_units), dtype=bool)
+    for unit in range(n_units):
+        heads, tails = p[:, unit], 1 - p[:, unit]
+        # The later coins must give one head fewer if this unit is taken.
+        if_taken, if_left = (unit + 1, group, column - 1), (unit + 1, group, column)
+        with_unit = heads * ((slack_so_far + tails) * chance[if_taken] + slack[if_taken])
+        without_unit = tails * (slack_so_far * chance[if_left] + slack[if_left])
+        taken = uniform[unit] * (with_unit + without_unit) < with_unit
+        chosen[:, unit] = taken
+        slack_so_far += taken * tails
+        column -= taken
+    return chosen
 
-    chance, slack = table.reshape(width + 1, 2, -1).swapaxes(0, 1)
-    cell = np.arange(lines) * table.shape[-1] + n + 1  # each line's column for the heads it lacks
-    held = (slack[0][cell] == 0) * 1.0  # slack so far; any value serves if all units are certain
-    chosen, threshold = np.zeros((width, lines), dtype=bool), rng.random((width, lines))
-    for i, (p_i, q_i) in enumerate(zip(p.T, 1 - p.T, strict=True)):
-        fewer = cell - 1
-        yes = p_i * ((held + q_i) * chance[i + 1][fewer] + slack[i + 1][fewer])
-        no = q_i * (held * chance[i + 1][cell] + slack[i + 1][cell])
-        chosen[i] = pick = threshold[i] * (yes + no) < yes
-        held += pick * q_i
-        cell -= pick
-    return chosen.T
+
+def _outcomes_of_later_coins(p: np.ndarray, most_heads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two tables of shape (units + 1, groups, most_heads + 2), built from the last unit back.
+
+    For the coins of group g from unit i onwards, ``chance[i, g, k + 1]`` is the chance of exactly
+    k heads, and ``slack[i, g, k + 1]`` sums chance times slack over the outcomes with k heads.
+    Column 0 stands for -1 heads and stays zero, so that a full sample takes no more units.
+    """
+    n_groups, n_units = p.shape
+    chance, slack = np.zeros((2, n_units + 1, n_groups, most_heads + 2))
+    chance[n_units, :, 1] = 1  # no coins give no heads
+    for unit in reversed(range(n_units)):
+        heads, tails = p[:, unit, None], 1 - p[:, unit, None]
+        # k heads are heads here and k - 1 later, or tails here and k later.
+        chance_if_heads = heads * chance[unit + 1, :, :-1]
+        slack_if_heads = heads * slack[unit + 1, :, :-1] + tails * chance_if_heads
+        chance[unit, :, 1:] = chance_if_heads + tails * chance[unit + 1, :, 1:]
+        slack[unit, :, 1:] = slack_if_heads + tails * slack[unit + 1, :, 1:]
+    return chance, slack
+
+
+def _positions_in_frame(frame: pd.DataFrame, sample: pd.DataFrame, group: str) -> np.ndarray:
+    """Where the sampled rows are in the frame. Their groups confirm that they are the same rows."""
+    positions = frame.index.get_indexer(sample.index)
+    frame_groups = _column(frame, group).to_numpy()
+    sample_groups = _column(sample, group).to_numpy()
+    all_found = len(positions) > 0 and positions.min() >= 0
+    if not all_found or (frame_groups[positions] != sample_groups).any():
+        raise InputError("The sample must hold rows of the frame, under their own index labels.")
+    return positions
+
+
+def _sampled_pairs(
+    block: _Block, sampled_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For every two sampled rows of a group: the first, the second and their joint probability."""
+    # Move each group's sampled rows to its front, so that pairs are formed of those alone.
+    sampled_first = np.argsort(~np.isin(block.rows, sampled_rows), axis=1, kind="stable")
+    rows = np.take_along_axis(block.rows, sampled_first, axis=1)
+    probabilities = np.take_along_axis(block.probabilities, sampled_first, axis=1)
+    joint = _sampford_joint(probabilities, block.takes)
+    unit = np.arange(block.takes.max())
+    is_pair = (unit[:, None] < unit) & (unit < block.takes[:, None, None])  # i < j < the take
+    group, i, j = np.nonzero(is_pair)
+    return rows[group, i], rows[group, j], joint[group, i, j]
 
 
 def _sampford_joint(p: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Joint probabilities among the first `n` places of each line.
+    """Joint probabilities of each group's first units. Shape (groups, largest n, largest n).
 
-    The sums over samples are coefficients of z^n in the coins' generating function, which an
-    average over the roots of unity picks out. Forcing a unit in multiplies it by `forced`.
+    With the coins of `_sampford`, the chance of drawing units i and j is the total of chance times
+    slack over the samples that hold both, divided by the total over all samples.
+
+    No sample need be listed. In the product over units of (1 - p + p z), the coefficient of z^n
+    sums the chances of all samples of n units. Dividing by z^n and summing over the roots of
+    unity picks out that coefficient, times the number of roots, which cancels in the ratio.
     """
-    # An odd count avoids z = -1. Over 3n + 40 heads is too rare to show in floating point.
-    points = (min(p.shape[1], 2 * n.max() + 40) + 1) | 1
-    z = np.exp(2j * np.pi * np.arange(points) / points)
-    heads, tails = p[:, :, None] * z, 1 - p[:, :, None]
-    forced = heads / (heads + tails)
+    z = _roots_of_unity(p.shape[1], n.max())
+    heads, tails = p[:, :, None] * z, 1 - p[:, :, None]  # (groups, units, roots)
     chance = (heads + tails).prod(axis=1, keepdims=True) / z ** n[:, None, None]
-    slack = (tails * forced).sum(axis=1, keepdims=True)
+    # Multiplying by a unit's `forced` keeps only the samples that hold it.
+    forced = heads / (heads + tails)
+    slack = (tails * forced).sum(axis=1, keepdims=True)  # each unit adds its 1 - p where it is held
+    all_samples = (chance * slack).sum(axis=2, keepdims=True).real
+
+    # With i and j forced in, each adds its whole 1 - p, of which `slack` has only a part. The
+    # result is symmetric, so form it from half of `slack` and i's remainder, plus the transpose.
     forced, tails = forced[:, : n.max()], tails[:, : n.max()]
-    half = (chance * forced * (slack / 2 + tails * (1 - forced))) @ forced.swapaxes(1, 2)
-    both, total = (half + half.swapaxes(1, 2)).real, (chance * slack).sum(2, keepdims=True).real
-    return np.divide(both, total, out=np.ones_like(both), where=total > 0).clip(max=1)
+    remainder = tails * (1 - forced)
+    half = (chance * forced * (slack / 2 + remainder)) @ forced.swapaxes(1, 2)
+    samples_with_both = (half + half.swapaxes(1, 2)).real
+
+    all_certain = np.ones_like(samples_with_both)  # the answer where no sample has slack
+    joint = np.divide(samples_with_both, all_samples, out=all_certain, where=all_samples > 0)
+    return joint.clip(max=1)
+
+
+def _roots_of_unity(n_units: int, take: int) -> np.ndarray:
+    """Enough roots to tell `take` heads from any other number that the coins can give.
+
+    A sum over m roots confuses numbers of heads that differ by m. So m either exceeds the number
+    of units, or is so large that take + m heads are too rare to show in floating point.
+    """
+    negligible_excess = 2 * take + 40  # of heads over their mean, which is the take
+    count = min(n_units, negligible_excess) + 1
+    if count % 2 == 0:
+        count += 1  # or z = -1 would be a root, at which a fair coin's 1 - p + p z is 0
+    return np.exp(2j * np.pi * np.arange(count) / count)
 
 
 def _column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -264,6 +361,7 @@ def _checked_sizes(column: pd.Series) -> np.ndarray:
 
 
 def _groups(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's group, numbered from 0, and each group's number of rows."""
     codes = pd.factorize(_column(frame, name))[0]
     if (codes < 0).any():
         rows = first_few(frame.index[codes < 0])
