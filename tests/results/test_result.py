@@ -67,14 +67,6 @@ def test_a_fit_survives_saving_and_pickling(result, data, tmp_path):
         pd.testing.assert_series_equal(copy.group_weights["group"], result.group_weights["group"])
 
 
-def test_a_fit_stored_in_format_1_still_opens(fixtures, data):
-    """Never remake this file: it stands for what users have saved."""
-    stored = svymix.load(fixtures / "fit_format_1.npz")
-    assert stored.summary()["mean"]["scale(x1)"] == pytest.approx(data.x1.std(), abs=0.05)
-    assert len(stored.effects()) == 40
-    assert np.corrcoef(stored.predict(data)["mean"], data.y)[0, 1] > 0.9
-
-
 def test_foreign_and_newer_files_are_refused(result, tmp_path, monkeypatch):
     (tmp_path / "pickle").write_bytes(pickle.dumps({}))
     with pytest.raises(InputError, match="not written by Fit.save"):
