@@ -1,4 +1,4 @@
-"""Imports point up the list of rooms, never down, and importing a module changes nothing."""
+"""Imports point up the list of rooms, never down."""
 
 import ast
 import subprocess

@@ -52,6 +52,9 @@ def test_families_match_scipy_and_their_own_derivatives(name):
     np.testing.assert_allclose(
         family.curvature(y, n, eta, s), (2 * at - up - down) / h**2, rtol=1e-4
     )
+    narrower, wider = (family.log_density(y, n, eta, s * np.exp(step)) for step in (-h, h))
+    scale_slope = family.scale_slope(y, n, eta, s) if family.scale_name else 0
+    np.testing.assert_allclose(scale_slope, (wider - narrower) / (2 * h), 1e-6, atol=h**2)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
