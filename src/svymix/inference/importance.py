@@ -1,6 +1,6 @@
 """The collapsed engine: Pareto-smoothed importance sampling of the few parameters that remain.
 
-See "Step 3: importance sampling" in book/computation.md.
+See book/computation.md, "Step 3: importance sampling" and "The proposal and its weights".
 """
 
 from dataclasses import dataclass, replace
