@@ -2,5 +2,6 @@
 
 In: a path to a text, Excel, Parquet, Stata, SAS or SPSS file, perhaps packed; or a user's frame.
 Out: a pandas frame whose numbers are numbers, and whose missing values are missing.
-Read ``reading.py`` first. Its ``read_table`` picks the reader for each format.
+Read ``reading.py`` first. Its ``read_table`` picks the reader for each format. A text file then
+goes through ``decoding.py``, ``delimited.py``, ``trimming.py`` and ``interpreting.py``.
 """

@@ -12,19 +12,20 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 
 from svymix.errors import InputError, first_few, warn
-from svymix.files.cells import option
+from svymix.files.cells import LISTED_CHOICES, option
 
 ZIP = b"PK\x03\x04"  # how a zip file begins, and so a modern workbook
 _EMPTY_ZIP = b"PK\x05\x06"
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
+# By the pattern of a file's first bytes.
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.decompress,
     rb"\xfd7zXZ\x00": lzma.decompress,
 }
 _UNSUPPORTED = {b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR", b"\x28\xb5\x2f\xfd": "Zstandard"}
-_TAR = rb"(?s).{257}ustar(\x00|  \x00)"
+_TAR = rb"(?s).{257}ustar(\x00|  \x00)"  # its signature comes 257 bytes in
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError)
-_MAX_LAYERS = 5  # of archives within archives
+_MAX_LAYERS = 5  # of archives within archives; a limit, since one can contain itself
 _ENCRYPTED = 0x1  # the flag of a zip file's member
 
 # What operating systems and Excel leave in a folder, and what is published beside a table.
@@ -38,16 +39,18 @@ _DOCUMENT = re.compile(
 
 def unpack(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
     """The table's bytes and its own file name, whose ending tells its format."""
-    archives = 0
+    in_archive = False
     for _ in range(_MAX_LAYERS):
-        wanted = None if archives else member
+        wanted = None if in_archive else member  # it names a file of the outermost archive
         try:
-            if decompress := next((d for at, d in _COMPRESSED.items() if re.match(at, raw)), None):
+            if decompress := _decompressor(raw):
                 raw, name = decompress(raw), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
             elif raw.startswith((ZIP, _EMPTY_ZIP)) and not _is_workbook(raw):
-                (raw, name), archives = _from_zip(raw, name, wanted), archives + 1
+                raw, name = _from_zip(raw, name, wanted)
+                in_archive = True
             elif re.match(_TAR, raw):
-                (raw, name), archives = _from_tar(raw, name, wanted), archives + 1
+                raw, name = _from_tar(raw, name, wanted)
+                in_archive = True
             else:
                 break
         except InputError:
@@ -62,9 +65,16 @@ def unpack(raw: bytes, name: str, member: str | None) -> tuple[bytes, str]:
     for start, packer in _UNSUPPORTED.items():
         if raw.startswith(start):
             raise InputError(f"{name} is packed with {packer}. Unpack it, and read the table.")
-    if member is not None and not archives:
+    if member is not None and not in_archive:
         warn(f"Ignored member={member!r}, because {name} is not an archive. Leave it out.")
     return raw, name
+
+
+def _decompressor(raw: bytes) -> Callable[[bytes], bytes] | None:
+    for start, decompress in _DECOMPRESSORS.items():
+        if re.match(start, raw):
+            return decompress
+    return None
 
 
 def _is_workbook(raw: bytes) -> bool:
@@ -110,7 +120,7 @@ def _choose(paths: list[str], archive: str, member: str | None) -> int:
     if len({files[i] for i in found}) > 1:
         raise InputError(
             f"Several files in {archive} could hold the data: "
-            f"{first_few([files[i] for i in found], 20)}. "
+            f"{first_few([files[i] for i in found], LISTED_CHOICES)}. "
             f"Choose one, as in {option('member', files[found[0]])}."
         )
     if found:
@@ -119,6 +129,6 @@ def _choose(paths: list[str], archive: str, member: str | None) -> int:
         raise InputError(f"{archive} holds no files. Download or export it again.")
     raise InputError(
         f"{archive} holds no {'table' if member is None else repr(member)}, only "
-        f"{first_few(files.values(), 20)}. If one of those is the table, name it, as in "
-        f"{option('member', next(iter(files.values())))}."
+        f"{first_few(files.values(), LISTED_CHOICES)}. If one of those is the table, name it, "
+        f"as in {option('member', next(iter(files.values())))}."
     )

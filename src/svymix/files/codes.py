@@ -20,7 +20,9 @@ Storage = Callable[[float], set[float]]  # what a number can have become in a sh
 
 # Printed to this many digits, a rounded code is no number that anyone would have measured.
 _TELLING_DIGITS = range(9, 18)
-_DOUBTFUL_DIGITS = 8
+_DOUBTFUL_DIGITS = 8  # with one digit fewer, it could be a true value
+
+DOUBLE_BYTES = 8  # a column with fewer is short, and rounds its numbers
 
 
 def declared(missing: Missing, column: object) -> list[str]:
@@ -32,6 +34,7 @@ def declared(missing: Missing, column: object) -> list[str]:
 
 
 def single_precision(number: float) -> set[float]:
+    """The number rounded to four bytes, or itself if it is too large or too small for them."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(number))
     return {rounded} if math.isfinite(rounded) and rounded != 0 else {number}
@@ -44,7 +47,10 @@ def sas_length(size: int) -> Storage:
         if not math.isfinite(number):
             return {number}
         fraction, exponent = math.frexp(number)
-        ieee_bits, ibm_bits = 8 * size - 11, 8 * (size - 1) - (-exponent % 4)
+        # The bits left for the fraction. IEEE spends 12 on sign and exponent, and implies one.
+        ieee_bits = 8 * size - 11
+        # IBM spends a byte on them, and counts in powers of 16, so up to three bits are zeros.
+        ibm_bits = 8 * (size - 1) - (-exponent % 4)
         return {
             math.ldexp(math.trunc(math.ldexp(fraction, bits)), exponent - bits)
             for bits in (ieee_bits, ibm_bits)
@@ -100,14 +106,15 @@ def _is_nested(column: pd.Series) -> bool:
 
 def _evident_storage(values: pd.Series) -> Storage | None:
     """Single precision, if the column has that type, or its rounding errors in every value."""
-    if values.dtype.itemsize < 8:
+    if values.dtype.itemsize < DOUBLE_BYTES:
         return single_precision
     distinct = values.dropna().unique()
     with np.errstate(over="ignore"):
         singles = distinct.astype(np.float32)
     if (singles == distinct).all():  # as whole numbers and halves are in any precision
         fractional = singles[singles != np.round(singles)]
-        if any(float(str(one)) != float(one) for one in fractional):
+        # A single prints as 99.9, but widens to 99.90000152...
+        if any(float(str(single)) != float(single) for single in fractional):
             return single_precision
     return None
 
@@ -117,7 +124,9 @@ def _forms(
 ) -> set[float]:
     """The values that stand for a code. Warn of any that could as well be true values."""
     forms = {float(code)}
-    for rounded in (storage or single_precision)(float(code)) - forms:
+    # A column that shows no sign of it may still have passed through single precision.
+    rounded_forms = (storage or single_precision)(float(code)) - forms
+    for rounded in rounded_forms:
         if not rounded.is_integer():
             spellings = [repr(rounded), *(f"{rounded:.{digits}g}" for digits in _TELLING_DIGITS)]
             forms.update(as_numbers(spellings))

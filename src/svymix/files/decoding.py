@@ -8,7 +8,10 @@ from charset_normalizer import from_bytes
 from svymix.errors import InputError, warn
 from svymix.files.cells import HEAD, option
 
+# Decoding with "surrogateescape" turns each byte that is not UTF-8 into U+DC00 plus that byte.
+_STRAY_BYTE = "[\udc80-\udcff]"
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+NOT_WESTERN_RUN = 3  # letters beyond ASCII in a row: Western accents come one or two at a time
 _FOREIGN_WORD = r"\w*[^\x00-\x7f]+\w*"
 
 
@@ -51,10 +54,8 @@ def warn_if_utf8(raw: bytes, encoding: str) -> None:
 
 def decode(raw: bytes, encoding: str | None) -> str:
     """A text file's content."""
-    if encoding is None and raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-    elif encoding is None and b"\0\0\0" in (raw[0:6:2], raw[1:6:2]):
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    if encoding is None:
+        encoding = _wide_encoding(raw)
     if encoding and not is_known(encoding):
         raise unknown_encoding(encoding)
     try:
@@ -67,16 +68,31 @@ def decode(raw: bytes, encoding: str | None) -> str:
     return text
 
 
+def _wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show it."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"
+    # With no byte-order mark: in UTF-16, every other byte of three ASCII letters is zero.
+    if b"\0\0\0" in (raw[0:6:2], raw[1:6:2]):
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    return None
+
+
 def _guess(raw: bytes) -> str:
+    """The content of a file that is not UTF-8, judged by the lines that show as much."""
     text = raw.decode("utf-8", "surrogateescape")
-    lines = [line for line in text.splitlines() if re.search("[\udc80-\udcff]", line)][:HEAD]
-    sample = "\n".join(lines).encode("utf-8", "surrogateescape")
-    # Western accents come one or two at a time, and detectors often mistake them.
-    guess = from_bytes(sample).best() if re.search("[\udc80-\udcff]{3}", "\n".join(lines)) else None
+    lines = [line for line in text.splitlines() if re.search(_STRAY_BYTE, line)][:HEAD]
+    sample = "\n".join(lines)
+    guess = None
+    # Detectors often mistake Western accents, so only other scripts are left to one.
+    if re.search(_STRAY_BYTE * NOT_WESTERN_RUN, sample):
+        guess = from_bytes(sample.encode("utf-8", "surrogateescape")).best()
     if guess:
-        encoding, text, example = guess.encoding, decode(raw, guess.encoding), str(guess)
+        encoding, example = guess.encoding, str(guess)
+        text = decode(raw, encoding)
     else:  # byte by byte, which also mends a UTF-8 file with a few pasted letters
-        encoding, text, example = "cp1252", text.translate(_WESTERN), lines[0].translate(_WESTERN)
+        encoding, example = "cp1252", lines[0].translate(_WESTERN)
+        text = text.translate(_WESTERN)
     announce_guess(example, encoding)
     return text
 

@@ -26,7 +26,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if polars and isinstance(data, polars.DataFrame | polars.LazyFrame):
         require("pyarrow", "A polars frame")
         data = data.lazy().collect()
-        names, columns = data.columns, [_from_polars(one, polars) for one in data.get_columns()]
+        names = data.columns
+        columns = [_from_polars(column, polars) for column in data.get_columns()]
     elif arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
         names, columns = data.schema.names, _from_arrow(data)
     else:
@@ -123,14 +124,16 @@ def _without_na(values: pd.Series) -> np.ndarray:
 def _plain_arrow(values: pd.Series) -> Any:
     import pyarrow as pa
 
-    def cast(*kinds: Any) -> pd.Series:
-        converted = array
-        for kind in kinds:
-            converted = converted.cast(kind)
-        return plain(pd.Series(pd.arrays.ArrowExtensionArray(converted), name=values.name))
-
     array = _usual_layout(pa.array(values.array))
     kind = array.type
+
+    def cast(*steps: Any) -> pd.Series:
+        """The plain column, after a cast to each of these types in turn."""
+        converted = array
+        for step in steps:
+            converted = converted.cast(step)
+        return plain(pd.Series(pd.arrays.ArrowExtensionArray(converted), name=values.name))
+
     if pa.types.is_dictionary(kind):
         if kind.ordered:
             return array.cast(pa.dictionary(pa.int32(), kind.value_type, True)).to_pandas().array
@@ -140,7 +143,8 @@ def _plain_arrow(values: pd.Series) -> Any:
         floats = cast(pa.string(), pa.float64())  # Arrow's direct cast is off in the last digit.
         if kind.scale > 0 or not (floats.abs() >= LARGEST_EXACT_INTEGER).any():
             return floats.to_numpy()
-        return np.array([np.nan if one is None else int(one) for one in array.to_pylist()], object)
+        long_ids = [np.nan if value is None else int(value) for value in array.to_pylist()]
+        return np.array(long_ids, object)
     if pa.types.is_null(kind):
         return np.full(len(values), np.nan)
     if pa.types.is_nested(kind):

@@ -2,33 +2,33 @@
 
 import csv
 import io
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError, check_choice, first_few, warn
-from svymix.files import cells, codes
+from svymix.files import codes
 from svymix.files.archives import ZIP, unpack
-from svymix.files.cells import HEAD, option
+from svymix.files.cells import option, tidy_text
 from svymix.files.codes import Missing
 from svymix.files.delimited import read_text
+from svymix.files.interpreting import interpret
 from svymix.files.labelled import read_labelled
 from svymix.files.packages import require
+from svymix.files.workbooks import XLS, read_workbook
 
 __all__ = ["read_table"]
 
-_XLS = b"\xd0\xcf\x11\xe0"  # how an old workbook begins
 _FORMAT_BY_ENDING = {
     ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav",
     ".parquet": "parquet", ".pq": "parquet",
 }  # fmt: skip
 _FORMAT_BY_START = {
-    ZIP: "workbook", _XLS: "workbook", b"PAR1\x15": "parquet", b"<stata_dta>": "dta",
+    ZIP: "workbook", XLS: "workbook", b"PAR1\x15": "parquet", b"<stata_dta>": "dta",
     b"$FL2@(#)": "sav", b"$FL3@(#)": "sav", b"HEADER RECORD*******LIB": "xport",
 }  # fmt: skip
 # The formats in which each option has a meaning.
@@ -100,16 +100,9 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, ".,")
-    if separator is not None:
-        separator = _SEPARATOR_NAMES.get(separator, separator)
-        if len(separator.encode()) != 1:
-            raise InputError(
-                f"separator={separator!r} must be one plain character, 'tab' or 'space'."
-            )
-    if isinstance(missing, Mapping):
-        missing = {str(name): _listed(listed) for name, listed in missing.items()}
-    elif missing is not None:
-        missing = _listed(missing)
+    separator = _as_character(separator)
+    missing = _as_lists(missing)
+
     file = Path(path).expanduser()
     raw, name = unpack(file.read_bytes(), file.name, member)
     kind = _format(raw, name)
@@ -117,41 +110,48 @@ def read_table(
         kind, name, sheet=sheet, header=header, separator=separator, decimal=decimal,
         encoding=encoding,
     )  # fmt: skip
-    try:
+    with _explaining_failure(name):
         if kind == "text":
             table, decimal = read_text(raw, encoding, separator, header, decimal)
-            table = _blanked(cells.interpret(table, decimal, missing), missing, decimal)
+            table = _blanked(interpret(table, decimal, missing), missing, decimal)
         elif kind == "workbook":
-            table = cells.interpret(_read_workbook(raw, sheet, header), decimal, missing)
-            table = _blanked(table, missing, decimal)
+            table = read_workbook(raw, sheet, header)
+            table = _blanked(interpret(table, decimal, missing), missing, decimal)
         elif kind == "parquet":
             table = _blanked(_read_parquet(raw), missing, None)
         else:
             table = read_labelled(raw, kind, encoding, missing, labels)
-    except (InputError, MemoryError, Warning):
-        raise
-    except (csv.Error, pd.errors.ParserError) as error:
-        raise InputError(
-            f"{name} is not a regular table: {str(error).split('error: ')[-1].strip()}. Look "
-            "for an unclosed quote or an unquoted separator in a value, or name the separator, as "
-            f"in {option('separator', ';')}."
-        ) from error
-    except Exception as error:  # each format's library has errors of its own for a damaged file
-        raise InputError(f"{name} cannot be read ({error}). Export it again.") from error
+
     if table.empty:
         raise InputError(f"{name} has no rows of data. Export it again.")
-    if isinstance(missing, Mapping):
-        known = {"*", *(str(column).casefold() for column in table)}
-        if unknown := [column for column in missing if column.casefold() not in known]:
-            raise InputError(f"missing names columns that the file lacks: {first_few(unknown)}.")
+    _refuse_unknown_columns(missing, table)
     return table
 
 
-def _listed(given: Any) -> list[object]:
-    return (list(given) or [""]) if pd.api.types.is_list_like(given) else [given]
+def _as_character(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = _SEPARATOR_NAMES.get(separator, separator)
+    if len(separator.encode()) != 1:
+        raise InputError(f"separator={separator!r} must be one plain character, 'tab' or 'space'.")
+    return separator
+
+
+def _as_lists(missing: Missing) -> Missing:
+    """A lone code becomes a list. An empty list becomes [""], so that no label is guessed at."""
+
+    def listed(given: Any) -> list[object]:
+        if not pd.api.types.is_list_like(given):
+            return [given]
+        return list(given) or [""]
+
+    if isinstance(missing, Mapping):
+        return {str(column): listed(given) for column, given in missing.items()}
+    return None if missing is None else listed(missing)
 
 
 def _format(raw: bytes, name: str) -> str:
+    """The file's ending decides, or else its first bytes. Anything else is taken for text."""
     by_start = (kind for start, kind in _FORMAT_BY_START.items() if raw.startswith(start))
     return _FORMAT_BY_ENDING.get(Path(name).suffix.lower()) or next(by_start, "text")
 
@@ -162,53 +162,44 @@ def _warn_of_ignored(kind: str, name: str, **options: object) -> None:
             warn(f"Ignored {key}={value!r}: the format of {name} has no use for it. Leave it out.")
 
 
+@contextmanager
+def _explaining_failure(name: str) -> Iterator[None]:
+    """Turn a reader's error into one that names the file and a remedy."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):  # explained already, or no fault of the file's
+        raise
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise InputError(
+            f"{name} is not a regular table: {str(error).split('error: ')[-1].strip()}. Look "
+            "for an unclosed quote or an unquoted separator in a value, or name the separator, as "
+            f"in {option('separator', ';')}."
+        ) from error
+    except Exception as error:  # each format's library has errors of its own for a damaged file
+        raise InputError(f"{name} cannot be read ({error}). Export it again.") from error
+
+
 def _blanked(table: pd.DataFrame, missing: Missing, decimal: str | None) -> pd.DataFrame:
+    """The table without the codes that were declared missing."""
     if not missing:
         return table
-    return table.apply(lambda one: codes.blank(one, codes.declared(missing, one.name), decimal))
+    return table.apply(
+        lambda column: codes.blank(column, codes.declared(missing, column.name), decimal)
+    )
 
 
-def _read_workbook(raw: bytes, sheet: str | int | None, header: int | None) -> pd.DataFrame:
-    engine = "calamine" if raw.startswith(_XLS) else "openpyxl"
-    if engine == "calamine":
-        require("python-calamine")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we do not read
-        with pd.ExcelFile(io.BytesIO(raw), engine=engine) as book:
-            names = book.sheet_names
-            if sheet is None:
-                sheet = _find_sheet(pd.read_excel(book, None, header=None, nrows=HEAD))
-            elif sheet not in names and str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-                sheet = str(sheet) if str(sheet) in names else names[int(sheet) - 1]
-            check_choice("sheet", str(sheet), names)
-            grid = pd.read_excel(book, str(sheet), header=None, dtype=object, na_filter=False)
-    # In NumPy, because pandas 2 would make floats of a column of numbers, its heading included.
-    values = grid.to_numpy(dtype=object, copy=True)
-    values[grid.map(lambda cell: not str(cell).strip()).to_numpy(dtype=bool)] = np.nan
-    grid = pd.DataFrame(values, dtype=object)
-    head = values[: HEAD + (header or 0)]
-    rows = [["" if pd.isna(cell) else str(cell) for cell in row] for row in head]
-    top = cells.find_header(rows, header)
-    table = cells.trim(grid.iloc[top + 1 :], rows[top])
-    return table.apply(lambda c: c if c.map(type).eq(str).any() else c.infer_objects())
-
-
-def _find_sheet(heads: dict[str, pd.DataFrame]) -> str:
-    """The one sheet that holds a table of numbers, as notes and most codebooks do not."""
-    used = [name for name, head in heads.items() if not head.empty] or list(heads)[:1]
-    tables = [n for n in used if heads[n].map(cells.is_number).any(axis=1).sum() > 2] or used
-    if len(tables) > 1:
-        raise InputError(
-            f"Several sheets could hold the data: {first_few(tables, 20)}. "
-            f"Choose one, as in {option('sheet', tables[0])}."
-        )
-    if len(used) > 1:
-        warn(f"Read only the sheet with numbers. Confirm that with {option('sheet', tables[0])}.")
-    return tables[0]
+def _refuse_unknown_columns(missing: Missing, table: pd.DataFrame) -> None:
+    if isinstance(missing, Mapping):
+        known = {"*", *(str(column).casefold() for column in table)}
+        if unknown := [column for column in missing if column.casefold() not in known]:
+            raise InputError(f"missing names columns that the file lacks: {first_few(unknown)}.")
 
 
 def _read_parquet(raw: bytes) -> pd.DataFrame:
     require("pyarrow")
     table = pd.read_parquet(io.BytesIO(raw))
-    named = [name for name in table.index.names if name is not None and name not in table]
-    return cells.tidy_text((table.reset_index(named) if named else table).reset_index(drop=True))
+    # An index that pandas saved under a name is a column of the data, such as an id.
+    named_levels = [name for name in table.index.names if name is not None and name not in table]
+    if named_levels:
+        table = table.reset_index(named_levels)
+    return tidy_text(table.reset_index(drop=True))

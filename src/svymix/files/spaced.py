@@ -6,18 +6,20 @@ checked on every line, and a file is split unasked only if it cannot well be one
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from svymix.errors import InputError, first_few, warn
-from svymix.files.cells import FOOTNOTE, HEAD, NO_NUMBER, is_number, option, warn_of_short_lines
+from svymix.files.cells import FOOTNOTE, HEAD, NO_NUMBER, QUOTED_LENGTH, is_number, option
+from svymix.files.trimming import warn_of_short_lines
 
 _QUOTED = r'"(?:\\"|""|[^"])*"(?![^ \t\n])'  # R writes a quote inside quotes as \"
 _FIELD = re.compile(rf"{_QUOTED}|[^ \t\n]+")
 _LINE = re.compile(rf"^(?>[ \t]*(?:{_FIELD.pattern}))*[ \t]*", re.MULTILINE)
 _FIELD_OR_GAP = re.compile(rf" ({_FIELD.pattern})?")
 _RANGE = re.compile(r"\S*\d (to|or|and|[-–]) \S*\d\D*")
-_ENOUGH_SIGNS = 2  # that a file is a table; see ``_signs_of_a_table``
+# Signs that a file is a table. One is not enough, since a label such as "School 12" gives one.
+_WEAK_SIGN, _ENOUGH_SIGNS = 1, 2
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -39,9 +41,11 @@ def _header_position(rows: list[list[str]], header: int | None) -> int:
         return header - 1
     filled = [i for i, row in enumerate(rows) if row and row[0] != "#"]
     width = _usual_width([rows[i] for i in filled[1:]])
-    full = (i for i in filled if len(rows[i]) == width and any(map(is_number, rows[i])))
-    first_full = next(full, 0)
-    above = [i for i in filled if i < first_full]
+    full_with_numbers = (
+        i for i in filled if len(rows[i]) == width and any(map(is_number, rows[i]))
+    )
+    first_data = next(full_with_numbers, 0)
+    above = [i for i in filled if i < first_data]
     if above and not any(map(_is_value, rows[above[-1]])):
         return above[-1]
     # No line has numbers, or the header has some, or the first rows have gaps.
@@ -51,10 +55,12 @@ def _header_position(rows: list[list[str]], header: int | None) -> int:
 def _has_separator(row: list[str]) -> bool:
     """Whether a comma or the like occurs outside quotes and numbers."""
     bare = (field for field in row if not _is_quoted(field) and not is_number(field))
-    return any(re.search("[,;|]", field) for field in bare) or any(f[-1] == "," for f in row)
+    ends_in_comma = any(field.endswith(",") for field in row)
+    return ends_in_comma or any(re.search("[,;|]", field) for field in bare)
 
 
 def _usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of fields, and of two that tie the greater."""
     widths = Counter(len(row) for row in rows if row)
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
@@ -63,45 +69,55 @@ def _signs_of_a_table(lines: list[str], rows: list[list[str]]) -> int:
     """Count what tells a table from labels such as "School 12", "18 to 24" and "1.5 mg"."""
     # Spaces also part the thousands of one number, and the ends of a range.
     if all(map(is_number, lines)) or any(map(_RANGE.fullmatch, lines)):
-        return 1
+        return _WEAK_SIGN
     columns = list(zip(*rows, strict=True))
-    numeric = [one for one in columns if sum(map(_is_value, one)) > len(one) / 2]
+    numeric = [column for column in columns if sum(map(_is_value, column)) > len(column) / 2]
     if not numeric:
         return 0
-    decimals = any(re.search(r"\d[.,]\d", cell) for one in numeric for cell in one)
-    aligned = any("  " in line.strip() for line in lines)
-    same_word = len(rows) > 1 and any(len(set(one)) == 1 for one in columns if one not in numeric)
+    words = [column for column in columns if column not in numeric]
+    has_decimals = any(re.search(r"\d[.,]\d", cell) for column in numeric for cell in column)
+    is_aligned = any("  " in line.strip() for line in lines)
     # In a label the number tells the words. In a table it comes with all sorts of words.
-    mixed = len(columns) > 2 and len(set(zip(*numeric, strict=True))) < len(set(lines))
-    return max(1, len(numeric) + (decimals or aligned or mixed) - same_word)
+    words_vary_freely = len(columns) > 2 and len(set(zip(*numeric, strict=True))) < len(set(lines))
+
+    signs = len(numeric)
+    if has_decimals or is_aligned or words_vary_freely:
+        signs += 1
+    if len(rows) > 1 and any(len(set(column)) == 1 for column in words):  # as "School" or "mg"
+        signs -= 1
+    return max(_WEAK_SIGN, signs)
 
 
 def is_spaced(text: str, header: int | None, alone: bool) -> bool:
     """Whether spaces separate the fields. ``alone`` says that no other character could."""
     lines = list(islice(_lines(text), HEAD + (header or 0)))
     rows = [_FIELD.findall(line) for line in lines]
-    top = _header_position(rows, header)
-    if not 0 <= top < len(rows) - 1:
+    header_at = _header_position(rows, header)
+    if not 0 <= header_at < len(rows) - 1:
         return False
-    names, body = rows[top], [i for i in range(top + 1, len(rows)) if rows[i]]
+    names = rows[header_at]
+    body = [i for i in range(header_at + 1, len(rows)) if rows[i]]
     if _has_separator(names) or sum(_has_separator(rows[i]) for i in body) > len(body) / 2:
         return False
     width = _usual_width([rows[i] for i in body])
     regular = [i for i in body if len(rows[i]) == width and not re.match(FOOTNOTE, rows[i][0])]
     if width < 2 or not names or not regular:
         return False
-    fits = width - len(names) in (0, 1) and len(regular) >= len(body) / 2
-    quoted = all(map(_is_quoted, names))
+
+    # A row may have one field more than the header: its name.
+    fits_header = width - len(names) in (0, 1) and len(regular) >= len(body) / 2
+    names_quoted = all(map(_is_quoted, names))
     if len(names) == 1:  # one column, unless R has put a row name before each value
-        return quoted and fits and all(_is_quoted(rows[i][0]) for i in body)
-    if quoted:
-        return alone or fits
+        return names_quoted and fits_header and all(_is_quoted(rows[i][0]) for i in body)
+    if names_quoted:
+        return alone or fits_header
     signs = _signs_of_a_table([lines[i] for i in regular], [rows[i] for i in regular])
-    if fits and signs >= _ENOUGH_SIGNS:
+    if fits_header and signs >= _ENOUGH_SIGNS:
         return True
-    if alone and signs >= (1 if width == len(names) else _ENOUGH_SIGNS):
+    if alone and signs >= (_WEAK_SIGN if width == len(names) else _ENOUGH_SIGNS):
+        heading = lines[header_at].strip()[:QUOTED_LENGTH]
         warn(
-            f"Read one column, named {lines[top].strip()[:40]!r}. If spaces separate several, pass "
+            f"Read one column, named {heading!r}. If spaces separate several, pass "
             f"{option('separator', 'space')}; to confirm one, {option('separator', 'tab')}."
         )
     return False
@@ -111,28 +127,32 @@ def with_tabs(text: str, header: int | None) -> str:
     """The same table, line for line, with a tab between fields. Titles and notes stay whole."""
     lines = list(_lines(text))
     head = [_FIELD.findall(line) for line in lines[: HEAD + (header or 0)]]
-    top = _header_position(head, header)
-    if not 0 <= top < len(head):
+    header_at = _header_position(head, header)
+    if not 0 <= header_at < len(head):
         return text  # The header's own check refuses it.
-    names, end = head[top], len(lines)
-    while end > top + 2 and _is_note(lines[end - 1], len(names)):
+    names = head[header_at]
+    start, end = header_at + 1, len(lines)  # of the rows of data
+    while end - start > 1 and _is_note(lines[end - 1], len(names)):
         end -= 1
-    body = {i + 1: lines[i] for i in range(top + 1, end) if lines[i].strip()}  # by line number
-    widths = {number: len(_FIELD.findall(line)) for number, line in body.items()}
-    row_names = max(widths.values(), default=0) > len(names) and _has_row_names(names, body, widths)
-    names = [""] * row_names + names
-    uneven = [number for number, width in widths.items() if width != len(names)]
-    # Some programs write one space between fields, and nothing for a missing value.
-    gaps = bool(uneven) and all(len(_single(line)) == len(names) for line in body.values())
-    if uneven and not gaps:
-        _check_uneven({number: body[number] for number in uneven}, lines[top], len(names))
-    split = _single if gaps else _FIELD.findall
 
-    rewritten = [_one_cell(line) for line in lines[:top]]
+    body = {i + 1: lines[i] for i in range(start, end) if lines[i].strip()}  # by line number
+    widths = {number: len(_FIELD.findall(line)) for number, line in body.items()}
+    if max(widths.values(), default=0) > len(names) and _has_row_names(names, body, widths):
+        names = ["", *names]
+    split: Callable[[str], list[str]] = _FIELD.findall
+    if uneven := {number: body[number] for number in body if widths[number] != len(names)}:
+        # Some programs write one space between fields, and nothing for a missing value.
+        if all(len(_split_at_each_space(line)) == len(names) for line in body.values()):
+            split = _split_at_each_space
+        else:
+            _check_uneven(uneven, lines[header_at], len(names))
+
+    rewritten = [_one_cell(line) for line in lines[:header_at]]
     rewritten.append("\t".join(map(_for_csv, names)))
-    for line in lines[top + 1 : end]:
+    for line in lines[start:end]:
         fields = split(line) if line.strip() else []
-        fields += [""] * (len(names) - len(fields) if fields else 0)
+        if fields:
+            fields += [""] * (len(names) - len(fields))
         rewritten.append("\t".join(map(_for_csv, fields) if '"' in line else fields))
     rewritten += [_one_cell(line) for line in lines[end:]]
     return "\n".join(rewritten)
@@ -142,7 +162,7 @@ def _one_cell(line: str) -> str:
     return '"' + line.strip().replace('"', '""') + '"'
 
 
-def _single(line: str) -> list[str]:
+def _split_at_each_space(line: str) -> list[str]:
     return _FIELD_OR_GAP.findall(" " + line)
 
 
@@ -150,14 +170,19 @@ def _for_csv(field: str) -> str:
     if _is_quoted(field):
         return '"' + re.sub(r'\\"|""', '""', field[1:-1]) + '"'
     if field.startswith('"'):
-        raise InputError(f"There is an unclosed quote at {field[:40]}. Close or remove it.")
+        raise InputError(
+            f"There is an unclosed quote at {field[:QUOTED_LENGTH]}. Close or remove it."
+        )
     return field
 
 
 def _is_note(line: str, width: int) -> bool:
+    """Whether a line at the end is blank, a footnote or a lone word, and so no row of data."""
     fields = _FIELD.findall(line)
-    if not fields or len(fields) == width:
-        return not fields
+    if not fields:
+        return True
+    if len(fields) == width:
+        return False
     return bool(re.match(FOOTNOTE, fields[0])) or (len(fields) == 1 and not _is_value(fields[0]))
 
 
