@@ -10,6 +10,7 @@ from svymix.formula.terms import MAX_COLUMNS
 
 MAX_DEGREE = 25  # beyond this, rounding spoils a polynomial
 CUBIC = 3
+_NATURAL_CONSTRAINTS = 2  # a natural spline has no curvature at either boundary knot
 
 # Each function's arguments, in the order in which they may be given without their names.
 ARGUMENTS = {
@@ -29,61 +30,84 @@ class Basis:
     degree: int
     intercept: bool = False
     knots: list[float] = field(default_factory=list)  # with the boundary knots, at either end
-    recurrence: list[list[float]] = field(default_factory=list)  # empty for raw powers
+    # For each degree: the shift, the previous norm and the norm. Empty for raw powers.
+    recurrence: list[list[float]] = field(default_factory=list)
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         if self.function == "poly":
             return self.degree
-        constraints = 2 if self.function == "ns" else 0
-        return len(self.knots) - 2 + self.degree + self.intercept - constraints
+        inner_knots = len(self.knots) - 2
+        constraints = _NATURAL_CONSTRAINTS if self.function == "ns" else 0
+        return inner_knots + self.degree + self.intercept - constraints
 
     def columns(self, x: np.ndarray, text: str) -> np.ndarray:
-        """A columns x rows matrix."""
+        """From ``x`` of shape (rows,), a matrix of shape (columns, rows)."""
         if self.function == "poly":
             return self._polynomials(x)
+        if self.function == "ns":
+            return self._natural_splines(x)
+        low, high = self.knots[0], self.knots[-1]
+        if outside := np.count_nonzero(x != np.clip(x, low, high)):
+            warn(
+                f"In {outside:,} rows, {text} is beyond its boundary knots, {low:g} and "
+                f"{high:g}. There it follows the last polynomial piece, which can swing widely."
+            )
+        return self._b_splines()(x).T
+
+    def _b_splines(self) -> Any:
+        """A function from (rows,) to (rows, splines). With ``nu=`` it gives that derivative."""
         from scipy.interpolate import BSpline  # slow to import, and few fits need it
 
-        low, high = self.knots[0], self.knots[-1]
-        padded = np.r_[[low] * self.degree, self.knots, [high] * self.degree]
+        padded = np.r_[[self.knots[0]] * self.degree, self.knots, [self.knots[-1]] * self.degree]
+        count = len(padded) - self.degree - 1
         # The B-splines add up to 1, so without an intercept the first is left out.
-        chosen = np.eye(len(padded) - self.degree - 1)[:, 0 if self.intercept else 1 :]
-        splines = BSpline(padded, chosen, self.degree)
+        first = 0 if self.intercept else 1
+        return BSpline(padded, np.eye(count)[:, first:], self.degree)
+
+    def _natural_splines(self, x: np.ndarray) -> np.ndarray:
+        """The combinations of B-splines with no curvature at the boundary, and straight beyond."""
+        splines, low, high = self._b_splines(), self.knots[0], self.knots[-1]
+        # (splines, 2). Adding 0.0 mends a -0.0, which would turn a column's sign.
+        curvature = splines([low, high], nu=2).T + 0.0
+        # The first columns of Q span the curvatures, so the others are orthogonal to them.
+        q, _ = np.linalg.qr(curvature, mode="complete")
+        combinations = q[:, _NATURAL_CONSTRAINTS:]  # (splines, columns)
         inside = np.clip(x, low, high)
-        if self.function == "bs":
-            if outside := np.count_nonzero(x != inside):
-                warn(
-                    f"In {outside:,} rows, {text} is beyond its boundary knots, {low:g} and "
-                    f"{high:g}. There it follows the last polynomial piece, which can swing widely."
-                )
-            return splines(x).T
-        # Natural splines: the combinations with no curvature at the boundary, and straight beyond.
-        curvature = splines([low, high], nu=2).T + 0.0  # a -0.0 would turn a column's sign
-        natural = np.linalg.qr(curvature, mode="complete")[0][:, 2:]
-        return ((splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ natural).T
+        extended = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
+        return (extended @ combinations).T
 
     def _polynomials(self, x: np.ndarray) -> np.ndarray:
         if not self.recurrence:
             return x ** np.arange(1, self.degree + 1)[:, None]
-        columns = [np.zeros(len(x)), np.full(len(x), 1 / self.recurrence[0][1])]
-        for shift, previous_length, length in self.recurrence:
-            columns.append(((x - shift) * columns[-1] - previous_length * columns[-2]) / length)
-        return np.array(columns[2:])
+        _, constant_norm, _ = self.recurrence[0]
+        previous, current = np.zeros(len(x)), np.full(len(x), 1 / constant_norm)
+        columns = []
+        for shift, previous_norm, norm in self.recurrence:
+            previous, current = current, ((x - shift) * current - previous_norm * previous) / norm
+            columns.append(current)
+        return np.array(columns)
 
 
 def _recurrence(x: np.ndarray, degree: int) -> list[list[float]]:
-    """The three-term recurrence of the polynomials that are orthonormal over the fitted rows."""
-    steps, length = [], float(np.sqrt(len(x)))
-    previous, current = np.zeros(len(x)), np.full(len(x), 1 / length)
+    """The three-term recurrence of the polynomials that are orthonormal over the fitted rows.
+
+    Each is x times the last, less its projections on the last two, and scaled to a norm of 1.
+    """
+    steps = []
+    previous_norm = float(np.sqrt(len(x)))  # that of a column of ones
+    previous, current = np.zeros(len(x)), np.full(len(x), 1 / previous_norm)
     for _ in range(degree):
         shift = float(x @ current**2)
-        following = (x - shift) * current - length * previous
-        steps.append([shift, length, length := float(np.linalg.norm(following))])
-        previous, current = current, following / length
+        following = (x - shift) * current - previous_norm * previous
+        norm = float(np.linalg.norm(following))
+        steps.append([shift, previous_norm, norm])
+        previous, current, previous_norm = current, following / norm, norm
     return steps
 
 
-def _whole(text: str, options: Options, name: str, default: int, largest: int) -> int:
+def _whole_number(text: str, options: Options, name: str, default: int, largest: int) -> int:
     match options.get(name, [float(default)]):
         case [float(value)] if value.is_integer() and 1 <= value <= largest:
             return int(value)
@@ -96,38 +120,48 @@ def _flag(text: str, options: Options, name: str) -> bool:
     return options.get(name) == [True]
 
 
-def _places(text: str, options: Options, name: str) -> list[float]:
-    places = options[name]
-    if not all(isinstance(place, float) and np.isfinite(place) for place in places):
+def _knots(text: str, options: Options, name: str) -> list[float]:
+    knots = options[name]
+    if not all(isinstance(knot, float) and np.isfinite(knot) for knot in knots):
         raise InputError(f"In {text}, {name} must be numbers, as in {name}=c(20, 60).")
-    return sorted(places)
+    return sorted(knots)
 
 
 def learn_basis(function: str, x: np.ndarray, options: Options, text: str) -> Basis:
     """Check a call's options, and choose its basis from the fitted rows."""
-    degree = _whole(text, options, "degree", 1 if function == "poly" else CUBIC, MAX_DEGREE)
     if function == "poly":
-        if _flag(text, options, "raw"):
-            return Basis(function, degree)
-        if degree >= (distinct := len(np.unique(x))):
-            raise InputError(f"{text} has only {distinct} distinct values. Use a lower degree.")
-        return Basis(function, degree, recurrence=_recurrence(x, degree))
+        return _learn_polynomial(x, options, text)
+    return _learn_spline(function, x, options, text)
 
+
+def _learn_polynomial(x: np.ndarray, options: Options, text: str) -> Basis:
+    degree = _whole_number(text, options, "degree", default=1, largest=MAX_DEGREE)
+    if _flag(text, options, "raw"):
+        return Basis("poly", degree)
+    if degree >= (distinct := len(np.unique(x))):
+        raise InputError(f"{text} has only {distinct} distinct values. Use a lower degree.")
+    return Basis("poly", degree, recurrence=_recurrence(x, degree))
+
+
+def _learn_spline(function: str, x: np.ndarray, options: Options, text: str) -> Basis:
+    degree = _whole_number(text, options, "degree", default=CUBIC, largest=MAX_DEGREE)
     intercept = _flag(text, options, "intercept")
     boundary = [float(x.min()), float(x.max())]
     if "Boundary.knots" in options:
-        boundary = _places(text, options, "Boundary.knots")
+        boundary = _knots(text, options, "Boundary.knots")
     within = x[(boundary[0] <= x) & (x <= boundary[-1])] if boundary else x
     if len(boundary) != 2 or boundary[0] == boundary[1] or not len(within):
         raise InputError(f"{text} needs two different boundary knots, with values between them.")
-    fewest = Basis(function, degree, intercept, boundary).width
-    df = _whole(text, options, "df", fewest, MAX_COLUMNS)
+    fewest = Basis(function, degree, intercept, boundary).width  # with no inner knot
+    df = _whole_number(text, options, "df", default=fewest, largest=MAX_COLUMNS)
     if "knots" in options:
-        inner = _places(text, options, "knots")
+        inner = _knots(text, options, "knots")
     else:
         if df < fewest:
             warn(f"In {text}, df is too small, so {fewest} is used.")
-        shares = np.linspace(0, 1, max(df - fewest, 0) + 2)[1:-1]
+        # Each further column takes one knot, and the knots part the rows into equal shares.
+        inner_count = max(df - fewest, 0)
+        shares = np.linspace(0, 1, inner_count + 2)[1:-1]
         inner = np.quantile(within, shares).tolist()
     if inner and not boundary[0] < inner[0] <= inner[-1] < boundary[1]:
         raise InputError(

@@ -16,6 +16,13 @@ USE_THE_CODES = (
 )
 _NUMBER_TYPES = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
+# A column of text is a measurement with faulty cells if most of it is numbers, or if a fair share
+# is and they are too many for categories: half of them may be spelt like (1.5). All are judgements.
+_MOSTLY_NUMBERS, _FAIR_SHARE_OF_NUMBERS = 0.6, 0.2
+_FEW_CATEGORIES = 20  # so many are plausible in a table of any length
+
+_LISTED_LABELS, _LISTED_LEVELS = 12, 20  # in a message: as a hint, and to choose from
+
 
 @dataclass
 class Coding:
@@ -55,15 +62,17 @@ def labels_of(values: pd.Series) -> list[str]:
 
 
 def spell_numbers(labels: list[str]) -> bool:
+    """Whether every label is the text of a number."""
     return bool(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().all())
 
 
 def quoted(labels: list[str]) -> str:
     """The first few labels, as they are typed in a formula."""
-    return first_few([repr(label) for label in labels], 12)
+    return first_few([repr(label) for label in labels], _LISTED_LABELS)
 
 
 def finite(values: pd.Series) -> np.ndarray:
+    """The values as numbers, of which none may be infinite or missing."""
     result = numbers(values)
     remedy = "Correct those rows or change the expression; a logarithm needs positive values."
     refuse_rows(~np.isfinite(result), values, "is not finite", remedy)
@@ -74,8 +83,8 @@ def positions(values: pd.Series, levels: list[str]) -> np.ndarray:
     """Each value's place among the levels, or -1 where it is missing."""
     codes, labels = pd.factorize(values)
     places = pd.Index(levels).get_indexer([as_text(label) for label in labels])
-    found = np.append(places, -1)[codes]
-    remedy = f"The model knows {first_few(levels, 20)}."
+    found = np.append(places, -1)[codes]  # a missing value's code, -1, finds the last entry
+    remedy = f"The model knows {first_few(levels, _LISTED_LEVELS)}."
     refuse_rows((found < 0) & (codes >= 0), values, "has a category that was not fitted", remedy)
     return found
 
@@ -86,20 +95,10 @@ def learn_levels(values: pd.Series, reference: object) -> list[str] | None:
         return None
     name = values.name
     if not is_categorical(values):
-        codes, labels = pd.factorize(values)
-        text = pd.Series(labels).astype(str).str.replace(",", "")
-        numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-        # Many distinct numbers are a measurement, even if half of them are spelt like (1.5).
-        if numeric.sum() > 1 and (
-            max(numeric.mean(), numeric[codes].mean()) > 0.6
-            or (numeric.sum() > 20 and numeric.mean() > 0.2)
-        ):
-            remedy = (
-                f"Correct those cells or leave them empty; for categories write factor({name})."
-            )
-            refuse_rows(~numeric[codes], values, "is mostly numbers, but has text", remedy)
+        _refuse_numbers_with_text(values)
     levels = labels_of(values)
-    if len(levels) > min(MAX_COLUMNS, max(20, len(values) / 2)):
+    most_levels = max(_FEW_CATEGORIES, len(values) / 2)  # beyond that, under two rows for each
+    if len(levels) > min(MAX_COLUMNS, most_levels):
         raise InputError(
             f"'{name}' has {len(levels):,} categories in {len(values):,} rows, which looks like an "
             f"identifier. Leave it out, make it numeric, or use it as a group: (1|{name})."
@@ -109,5 +108,23 @@ def learn_levels(values: pd.Series, reference: object) -> list[str] | None:
         raise InputError(f"'{name}' is {only} in every row used. Leave it out.")
     first = levels[0] if reference is None else as_text(reference)
     if first not in levels:
-        raise InputError(f"'{name}' has no level '{first}'. Choose from {first_few(levels, 20)}.")
+        choices = first_few(levels, _LISTED_LEVELS)
+        raise InputError(f"'{name}' has no level '{first}'. Choose from {choices}.")
     return [first, *(level for level in levels if level != first)]
+
+
+def _refuse_numbers_with_text(values: pd.Series) -> None:
+    """A measurement with a few words among its numbers must not pass for categories."""
+    codes, labels = pd.factorize(values)
+    text = pd.Series(labels).astype(str).str.replace(",", "")
+    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()  # (labels,)
+    if is_number.sum() <= 1:
+        return
+    share_of_labels, share_of_rows = is_number.mean(), is_number[codes].mean()
+    mostly_numbers = max(share_of_labels, share_of_rows) > _MOSTLY_NUMBERS
+    many_numbers = is_number.sum() > _FEW_CATEGORIES and share_of_labels > _FAIR_SHARE_OF_NUMBERS
+    if mostly_numbers or many_numbers:
+        remedy = (
+            f"Correct those cells or leave them empty; for categories write factor({values.name})."
+        )
+        refuse_rows(~is_number[codes], values, "is mostly numbers, but has text", remedy)

@@ -32,6 +32,7 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 
 
 def _spelling(values: pd.Series) -> np.ndarray:
+    """Each value as text, or "" where it is missing."""
     codes, labels = pd.factorize(values)
     return np.array([*map(as_text, labels), ""], dtype=object)[codes]
 
@@ -63,7 +64,8 @@ def lookalike(label: str, known: list[str]) -> str | None:
     def plain(text: str) -> str:
         return text.strip().casefold().removesuffix(".0")
 
-    return next((one for one in known if one != label and plain(one) == plain(label)), None)
+    twins = (other for other in known if other != label and plain(other) == plain(label))
+    return next(twins, None)
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,9 @@ class Comparison:
     def learn(self, whole_column: pd.Series) -> list[str] | None:
         """Check the comparison, and find its entry for ``Coding.orders``.
 
+        That is the labels in their order; [] for labels that are only tested for equality; or
+        None for quantities, which are numbers or dates.
+
         A label is known if it is anywhere in ``whole_column``, in the rows used or not.
         """
         needs_order = self.operator in MIRRORED
@@ -100,7 +105,8 @@ class Comparison:
             return order
         if self.is_of_dates:
             return None
-        of_labels = all(map(has_labels, self.sides)) or self.typed_labels and is_boolean(self.left)
+        boolean_against_label = bool(self.typed_labels) and is_boolean(self.left)
+        of_labels = all(map(has_labels, self.sides)) or boolean_against_label
         if self.typed_labels and not needs_order:
             declared = whole_column.cat.categories if is_categorical(whole_column) else []
             known = [*labels_of(self.left), *labels_of(whole_column), *map(as_text, declared)]
@@ -111,6 +117,7 @@ class Comparison:
         return None
 
     def _declared_order(self) -> list[str] | None:
+        """The categories of a side that is an ordered Categorical, if they decide the result."""
         ordered = [side for side in self.sides if is_categorical(side) and side.cat.ordered]
         if not ordered:
             return None
@@ -129,7 +136,9 @@ class Comparison:
         return order
 
     def _refuse_unknown(self, labels: list[str], known: list[str]) -> None:
-        for label in (label for label in labels if label not in known):
+        for label in labels:
+            if label in known:
+                continue
             twin = lookalike(label, known)
             near = [twin] if twin else get_close_matches(label, known, n=1)
             hint = f"Did you mean {near[0]!r}? " if near else ""
@@ -145,14 +154,16 @@ class Comparison:
         )
 
     def _check_quantities(self) -> None:
+        """Refuse sides that are not both numbers, or text that is safely read as numbers."""
         words = [side for side in self.sides if not _is_numeric(side)]
         if words and not all(map(has_labels, self.sides)):
             raise self._labels_against_numbers(words[0])
         if words:
+            codes = USE_THE_CODES if is_categorical(self.left) else ""
             raise InputError(
                 f"'{self.text}' needs an order, and '{self.left.name}' has none. Name the labels "
                 f"with == and |, from {quoted(labels_of(self.left))}, or make the column a "
-                f"pd.Categorical with ordered=True. {USE_THE_CODES * is_categorical(self.left)}"
+                f"pd.Categorical with ordered=True. {codes}"
             )
         # R compares text with a number by spelling, so that '10' < 9.
         if any(has_labels(side) and not is_categorical(side) for side in self.sides):
@@ -197,7 +208,8 @@ class Comparison:
             )
         if self.operator in MIRRORED:
             return doubts
-        if fitting and not (~found if self.operator == "!=" else found).any():
+        equal = ~found if self.operator == "!=" else found
+        if fitting and not equal.any():
             doubts.append(f"In '{self.text}' the two sides are equal in none of the rows used.")
         present = labels_of(self.left) if self.typed_labels else []
         for label in self.typed_labels:

@@ -15,7 +15,7 @@ from svymix.formula.comparisons import MIRRORED, TESTS, Comparison
 from svymix.formula.syntax import Node, read
 from svymix.survey.columns import as_text, column, numbers
 
-MAX_RANGE = 100_000  # of the numbers in a:b
+MAX_RANGE = 100_000  # of the numbers in a:b, which are all held in memory
 FACTOR_CALLS = ("factor", "as.factor", "C")
 
 _MATHEMATICS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -54,8 +54,10 @@ def basis_arguments(call: Node) -> dict[str, Node]:
     names = ARGUMENTS[call.value]
     given = list(zip(call.keywords, call.children, strict=True))
     named = {keyword: child for keyword, child in given if keyword}
+    unnamed = [child for keyword, child in given if not keyword]
+    # As in R, the others fill the free places in order, and raw is only ever given by name.
     free = [name for name in names if name not in named and name != "raw"]
-    named |= zip(free, (child for keyword, child in given if not keyword), strict=False)
+    named.update(zip(free, unnamed, strict=False))
     if len(named) < len(given) or "x" not in named or not set(named) <= set(names):
         raise InputError(
             f"Cannot evaluate '{call.text}'. {call.value} takes one variable, and by name "
@@ -115,13 +117,16 @@ def constants(node: Node) -> list[Any]:
                 steps = np.arange(int(abs(last - first)) + 1)
                 return (first + np.copysign(steps, last - first)).tolist()
         raise InputError(f"'{node.text}' must join two numbers less than {MAX_RANGE:,} apart.")
-    return Variables(pd.DataFrame(index=[0]), np.arange(1), Coding()).evaluate(node).tolist()
+    # Arithmetic on constants, such as -1: evaluate it on a table of one row and no columns.
+    one_row = Variables(pd.DataFrame(index=[0]), np.arange(1), Coding())
+    return one_row.evaluate(node).tolist()
 
 
 class Variables:
     """Evaluates expressions on some rows of a table.
 
     An empty ``coding`` is filled in from these rows. A filled one makes new rows mean the same.
+    ``rows`` holds their positions in ``data``, and ``quiet`` silences doubts about comparisons.
     """
 
     def __init__(self, data: pd.DataFrame, rows: np.ndarray, coding: Coding, quiet: bool = False):
@@ -169,7 +174,7 @@ class Variables:
 
     def _call(self, call: Node, argument: Node) -> Any:
         values = self.evaluate(argument)
-        if call.calls("I") and not self.coding.first_format:
+        if call.calls("I") and not self.coding.first_format:  # in format 1, I() gave numbers
             return values
         if call.calls(*FACTOR_CALLS):
             if argument.calls("I") and is_boolean(values):  # its levels are named 0 and 1
@@ -198,11 +203,12 @@ class Variables:
             whole = column(self.data, names[0]) if len(names) == 1 else comparison.left
             self.coding.orders[node.key] = comparison.learn(whole)
         order = self.coding.orders[node.key]
-        if order == [] and not self.fitting:
+        if order == [] and not self.fitting:  # it was fitted as a test of labels for equality
             comparison.check_new_rows()
         found = comparison.result(order)
-        for doubt in [] if self.quiet else comparison.doubts(found, self.fitting):
-            warn(doubt)
+        if not self.quiet:
+            for doubt in comparison.doubts(found, self.fitting):
+                warn(doubt)
         return found
 
     def _comparison(self, node: Node, symbol: str, left: Node, right: Node) -> Comparison:
@@ -215,7 +221,7 @@ class Variables:
         if symbol != "%in%" and _columns(right):
             return Comparison(node.text, symbol, values, self.evaluate(right), typed=False)
         typed = pd.Series(constants(right), name=right.text, dtype=object)
-        if typed.empty or symbol != "%in%" and len(typed) > 1:
+        if typed.empty or (symbol != "%in%" and len(typed) > 1):
             raise InputError(
                 f"'{node.text}' needs one value to compare with. For several write x %in% c(...)."
             )
@@ -238,6 +244,7 @@ def missing_values(
     """For each column, the rows in which its being missing leaves an expression without a value.
 
     As in R, ``smokes & packs > 1`` has a value for a non-smoker whose ``packs`` is missing.
+    ``among`` marks the rows to look at. It and each result are Booleans of shape (rows,).
     """
     variables = Variables(data, np.flatnonzero(among), coding, quiet=True)
     gaps: dict[str, np.ndarray] = {}
@@ -247,8 +254,10 @@ def missing_values(
         return column(data, name).isna().to_numpy() & among
 
     def visit(node: Node, needed: np.ndarray) -> None:
+        """Note the gaps below this node, in the rows where its value is ``needed``."""
         if node.kind == "name":
-            gaps[node.value] = missing(node.value) & needed | gaps.get(node.value, False)
+            gaps[node.value] = (missing(node.value) & needed) | gaps.get(node.value, False)
+        # These can have a value in spite of a gap. In the rows where they do, it does no harm.
         can_settle = node.joins(*_LOGIC, "%in%") and not coding.first_format
         if can_settle and any(missing(name).any() for name in _columns(node)):
             unknown = np.zeros(len(data), dtype=bool)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from math import prod
 from typing import Any
 
@@ -16,6 +16,8 @@ from svymix.formula.terms import MAX_COLUMNS, Term, covered_margins, identity
 
 Part = tuple[str, int | None]  # a variable, and which of its levels or basis columns
 Column = tuple[str, tuple[Part, ...]]  # a name, and the parts that are multiplied
+
+_LARGEST_COUNT_SHOWN = 10**9  # a product of many factors' levels can run to hundreds of digits
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,12 @@ class CodedTerm:
 
 
 def _span(terms: Sequence[CodedTerm]) -> Counter[frozenset[str]]:
+    """How many of the terms span each piece. More than one means collinear columns."""
     return Counter(piece for term in terms for piece in term.span())
 
 
 def _factors(term: Term, coding: Coding) -> tuple[str, ...]:
+    """The term's categorical and Boolean variables, which R calls factors."""
     return tuple(text for text in term if coding.levels[text] or text in coding.booleans)
 
 
@@ -58,19 +62,23 @@ def parts_of(text: str, coding: Coding, full: bool) -> list[tuple[str, Part]]:
         levels = ["False", "True"]
     if not levels:
         return [(name, (text, None))]
-    return [(f"{name}[{level}]", (text, i)) for i, level in enumerate(levels) if i or full]
+    dummies: list[tuple[str, Part]] = [
+        (f"{name}[{level}]", (text, i)) for i, level in enumerate(levels)
+    ]
+    return dummies if full else dummies[1:]  # the reference level comes first
 
 
-def _options(term: CodedTerm, coding: Coding) -> list[list[tuple[str, Part]]]:
+def _parts_by_variable(term: CodedTerm, coding: Coding) -> list[list[tuple[str, Part]]]:
+    """The term has a column for each way to take one part from every variable."""
     return [parts_of(text, coding, text in term.full) for text in term.variables]
 
 
 def _check_size(terms: list[CodedTerm], coding: Coding) -> list[CodedTerm]:
-    count = sum(prod(map(len, _options(term, coding))) for term in terms)
+    count = sum(prod(map(len, _parts_by_variable(term, coding))) for term in terms)
     if count > MAX_COLUMNS:
         raise InputError(
-            f"The formula needs {min(count, 10**9):,} columns or more; the limits are "
-            f"{MAX_COLUMNS} columns for the coefficients, and as many for each bar. Use fewer "
+            f"The formula needs {min(count, _LARGEST_COUNT_SHOWN):,} columns or more; the limits "
+            f"are {MAX_COLUMNS} columns for the coefficients, and as many for each bar. Use fewer "
             "interactions, or make a factor with many levels a group: (1|factor)."
         )
     return terms
@@ -81,13 +89,18 @@ def _coded_as_in_r(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
 
     Without an intercept, the first term that has a factor keeps all levels in any case.
     """
-    covered, coded = covered_margins(terms), []
+    covered = covered_margins(terms)
     has_constant = () in terms
+    coded = []
     for term in terms:
-        factors, own = _factors(term, coding), identity(term)
-        full = (f for f in factors if not has_constant or (own, read(f).key) not in covered)
-        coded.append(CodedTerm(term, tuple(full)))
-        has_constant |= bool(factors)
+        factors = _factors(term, coding)
+        full = factors
+        if has_constant:
+            full = tuple(
+                text for text in factors if (identity(term), read(text).key) not in covered
+            )
+        coded.append(CodedTerm(term, full))
+        has_constant |= bool(factors)  # all of a factor's dummies add up to one
     return coded
 
 
@@ -96,9 +109,11 @@ def _coded_plainly(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
     spanned: set[frozenset[str]] = set()
     coded = []
     for term in terms:
-        rests = {text: identity(term) - identity([text]) for text in term if coding.levels[text]}
-        coded.append(CodedTerm(term, tuple(text for text in rests if rests[text] not in spanned)))
-        spanned |= {identity(term), *rests.values()}
+        # For each categorical variable, the term without it.
+        margins = {text: identity(term) - identity([text]) for text in term if coding.levels[text]}
+        full = tuple(text for text, margin in margins.items() if margin not in spanned)
+        coded.append(CodedTerm(term, full))
+        spanned |= {identity(term), *margins.values()}
     return coded
 
 
@@ -108,10 +123,11 @@ def code(terms: Sequence[Term], coding: Coding) -> list[CodedTerm]:
     So ``0 + x + x:f`` lacks the column that R makes and then drops.
     """
     as_in_r, plain = _coded_as_in_r(terms, coding), _coded_plainly(terms, coding)
-    if all(2 ** len(term.full) <= MAX_COLUMNS for term in (*as_in_r, *plain)):  # else too wide
-        same_model = _span(plain) == Counter(set(_span(as_in_r)))
-        return _check_size(plain if same_model else as_in_r, coding)
-    return _check_size(as_in_r, coding)
+    # A span doubles with each factor that keeps all its levels, and may be too long to list.
+    if any(2 ** len(term.full) > MAX_COLUMNS for term in (*as_in_r, *plain)):
+        return _check_size(as_in_r, coding)
+    each_piece_once = Counter(set(_span(as_in_r)))
+    return _check_size(plain if _span(plain) == each_piece_once else as_in_r, coding)
 
 
 def refuse_overlap(terms: Sequence[CodedTerm]) -> None:
@@ -119,7 +135,8 @@ def refuse_overlap(terms: Sequence[CodedTerm]) -> None:
     owners: dict[frozenset[str], CodedTerm] = {}
     for term in terms:
         for piece in term.span():
-            if (owner := owners.setdefault(piece, term)) is not term:
+            owner = owners.setdefault(piece, term)  # the first term to span it
+            if owner is not term:
                 removal = f"leave out {owner.name}" if owner.variables else "start with 0 +"
                 raise InputError(
                     f"The columns of {term.name} are collinear with {owner.name}. Write "
@@ -142,11 +159,13 @@ def missing_margin(terms: Sequence[CodedTerm], coding: Coding) -> str | None:
 
 
 def columns_of(terms: Sequence[CodedTerm], coding: Coding, intercept: str) -> list[Column]:
-    return [
-        (":".join(label for label, _ in parts) or intercept, tuple(part for _, part in parts))
-        for term in terms
-        for parts in product(*_options(term, coding))
-    ]
+    """Every column of the terms. ``intercept`` is the name for the one that has no parts."""
+    columns = []
+    for term in terms:
+        for chosen in product(*_parts_by_variable(term, coding)):
+            name = ":".join(label for label, _ in chosen) or intercept
+            columns.append((name, tuple(part for _, part in chosen)))
+    return columns
 
 
 def _split_bar(terms: Sequence[Term], coding: Coding, group: str) -> list[list[Term]]:
@@ -170,11 +189,13 @@ def effects_of(factor: Factor, coding: Coding) -> tuple[list[Column], list[int]]
     effects: list[Column] = []
     blocks: list[int] = []
     for terms, correlated in factor.bars:
-        for bar in [terms] if correlated else _split_bar(terms, coding, factor.name):
-            own = columns_of(code(bar, coding), coding, intercept="1")
-            blocks += [len(effects)] * len(own)
-            effects += own
-    if not effects or len(dict(effects)) < len(effects):
+        bars = [list(terms)] if correlated else _split_bar(terms, coding, factor.name)
+        for bar in bars:
+            columns = columns_of(code(bar, coding), coding, intercept="1")
+            blocks += [len(effects)] * len(columns)
+            effects += columns
+    names = {name for name, _ in effects}
+    if not effects or len(names) < len(effects):
         raise InputError(
             f"The effects for '{factor.name}' are empty or repeated. Each bar includes an "
             f"intercept unless it starts with 0, as in (1|{factor.name}) + (0 + x|{factor.name})."
@@ -210,5 +231,6 @@ class Layout:
 
     @property
     def variables(self) -> list[str]:
-        columns = [*self.coefficients, *(one for own in self.effects.values() for one in own)]
+        """Each variable or expression that some column uses."""
+        columns = chain(self.coefficients, *self.effects.values())
         return list(dict.fromkeys(text for _, parts in columns for text, _ in parts))

@@ -16,13 +16,13 @@ from svymix.formula.syntax import read
 from svymix.formula.terms import MAX_COLUMNS, Term
 from svymix.survey.columns import column, refuse_rows
 
-MAX_CELLS = 250_000_000
+MAX_CELLS = 250_000_000  # of a model matrix: 2 GB of doubles
 
 
-def _check_size(count: int, size: int) -> None:
-    if count > MAX_COLUMNS or count * size > MAX_CELLS:
+def _check_size(columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
         raise InputError(
-            f"The formula needs {count:,} columns of {size:,} rows; the limits are "
+            f"The formula needs {columns:,} columns of {rows:,} rows; the limits are "
             f"{MAX_COLUMNS} columns and {MAX_CELLS:,} cells. Use fewer interactions, or "
             "make a factor with many levels a group: (1|factor)."
         )
@@ -46,29 +46,35 @@ class Predictors:
         variables: Variables,
         reference: Mapping[str, object] | None = None,
     ):
-        self.variables, self.coding, self.size = variables, variables.coding, len(variables.rows)
+        self.variables, self.coding = variables, variables.coding
+        self.size = len(variables.rows)
         references = {name.casefold(): level for name, level in (reference or {}).items()}
         self.values = {text: self._encode(text, references) for text in texts}
         self._offset = np.zeros(self.size)
         for text in offsets:
             self._offset += finite(variables.evaluate(read(text)))
             self.coding.levels.setdefault(text, None)
-        used = {name for t in texts if self.coding.levels[t] for name in _reference_names(t)}
-        if unused := [name for name in reference or {} if name.casefold() not in used]:
+        self._refuse_unused(reference or {})
+
+    def _refuse_unused(self, reference: Mapping[str, object]) -> None:
+        categorical = [text for text in self.values if self.coding.levels[text]]
+        usable = {name for text in categorical for name in _reference_names(text)}
+        if unused := [name for name in reference if name.casefold() not in usable]:
             raise InputError(
                 f"reference names '{unused[0]}', which is not a categorical predictor of the "
                 f"formula. If it holds numeric codes, write factor({unused[0]}) there."
             )
 
     def _encode(self, text: str, references: Mapping[str, object]) -> np.ndarray:
-        """A number or a level's position for each row; or for a basis, columns x rows."""
+        """Numbers or levels' positions, of shape (rows,); or for a basis, (columns, rows)."""
         if read(text).calls(*ARGUMENTS):
             return self._basis(text)
         values = self.variables.evaluate(read(text))
         if text not in self.coding.levels:
             chosen = (references[name] for name in _reference_names(text) if name in references)
             self.coding.levels[text] = learn_levels(values, next(chosen, None))
-            self.coding.booleans += [text] if is_boolean(values) else []
+            if is_boolean(values):
+                self.coding.booleans.append(text)
         if levels := self.coding.levels[text]:
             found = positions(values, levels)
             refuse_rows(found < 0, values, "is undefined", "Correct those rows.")
@@ -95,17 +101,18 @@ class Predictors:
         return columns
 
     def _part(self, text: str, index: int | None) -> np.ndarray:
+        """(rows,) a variable itself, one column of its basis, or the dummy of one level."""
         values = self.values[text]
         if index is None:
             return values
         if text in self.coding.bases:
             return values[index]
-        if text in self.coding.booleans:
+        if text in self.coding.booleans:  # its levels are False, then True
             return values if index else 1 - values
         return values == index
 
     def matrix(self, columns: Sequence[layout.Column]) -> tuple[list[str], np.ndarray]:
-        """Names, and a columns x rows matrix."""
+        """Names, and a matrix of shape (columns, rows)."""
         _check_size(len(columns), self.size)
         matrix = np.ones((len(columns), self.size))
         for values, (_, parts) in zip(matrix, columns, strict=True):
@@ -114,6 +121,7 @@ class Predictors:
         return [name for name, _ in columns], matrix
 
     def offset(self) -> np.ndarray:
+        """(rows,) the sum of the offsets."""
         return self._offset
 
 
@@ -129,14 +137,15 @@ class Matrices(Predictors):
         reference: Mapping[str, object] | None = None,
     ):
         variables = Variables(data, rows, coding)
-        for text in formula.removed if variables.fitting else ():
-            for name in columns_in(text):
-                column(data, name)  # misspelt, it would take nothing away
+        if variables.fitting:
+            for text in formula.removed:
+                for name in columns_in(text):
+                    column(data, name)  # refuses a misspelt name, which would take nothing away
         super().__init__(formula.variables, formula.offsets, variables, reference)
         self.formula = formula
 
     def columns(self, terms: Sequence[Term], intercept: str) -> tuple[list[str], np.ndarray]:
-        """The coefficients' names, and a columns x rows matrix."""
+        """The coefficients' names, and a matrix of shape (columns, rows)."""
         coded = layout.code(terms, self.coding)
         layout.refuse_overlap(coded)
         if self.variables.fitting and (message := layout.missing_margin(coded, self.coding)):

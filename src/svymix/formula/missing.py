@@ -12,8 +12,13 @@ from svymix.formula.matrices import Predictors
 
 
 def incomplete_rows(gaps: Mapping[str, np.ndarray], among: np.ndarray, fate: str) -> np.ndarray:
-    """From each column's gaps, find the incomplete rows, and say what becomes of them."""
-    missing = np.any([np.zeros(len(among), dtype=bool), *gaps.values()], axis=0)
+    """From each column's gaps, find the incomplete rows, and say what becomes of them.
+
+    Every array is Boolean, of shape (rows,). ``among`` marks the rows that were looked at.
+    """
+    missing = np.zeros(len(among), dtype=bool)
+    for gap in gaps.values():
+        missing |= gap
     if missing.any():
         counts = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         warn(

@@ -48,27 +48,31 @@ def _only_argument(call: Node) -> Node:
     return call.children[0]
 
 
+def _grouping_column(node: Node) -> str:
+    named = _only_argument(node) if node.calls("factor", "as.factor") else node
+    if named.kind != "name":
+        raise InputError(
+            f"Cannot group by '{node.text}'. After | write a column, a:b for the combinations "
+            "of two, or a/b for b within a. Compute anything else as a new column."
+        )
+    return named.value
+
+
+def _check_grouping(node: Node) -> None:
+    """Allow only columns, and the operators and brackets that combine them."""
+    is_plain_brackets = node.kind == "brackets" and not is_bar(node)
+    if is_plain_brackets or node.joins(":", "/", "+", "*"):
+        for child in node.children:
+            _check_grouping(child)
+    else:
+        _grouping_column(node)
+
+
 def _groupings(node: Node) -> list[tuple[str, ...]]:
     """The columns of each factor on the right of a bar: a/b stands for a and a:b."""
-
-    def check(part: Node) -> None:
-        if part.kind == "brackets" and not is_bar(part) or part.joins(":", "/", "+", "*"):
-            for child in part.children:
-                check(child)
-        else:
-            name(part)
-
-    def name(part: Node) -> str:
-        named = _only_argument(part) if part.calls("factor", "as.factor") else part
-        if named.kind != "name":
-            raise InputError(
-                f"Cannot group by '{part.text}'. After | write a column, a:b for the combinations "
-                "of two, or a/b for b within a. Compute anything else as a new column."
-            )
-        return named.value
-
-    check(node)
-    return [tuple(name(read(text)) for text in term) for term in expand(node).terms if term]
+    _check_grouping(node)
+    terms = [term for term in expand(node).terms if term]  # all but the intercept
+    return [tuple(_grouping_column(read(text)) for text in term) for term in terms]
 
 
 def _refuse_repeated_effects(factors: list[Factor]) -> None:
@@ -86,6 +90,7 @@ def _refuse_repeated_effects(factors: list[Factor]) -> None:
 
 
 def _sides(text: str) -> tuple[Node, ...]:
+    """The response, and the right-hand side."""
     words = [token.text for token in tokens(text)]
     if words.count("~") > 1:
         raise InputError(f"'{text}' has more than one ~. Write it like 'y ~ x + (1|group)'.")
@@ -108,15 +113,17 @@ def parse(text: str) -> Formula:
             offsets.append(_only_argument(special).text)
             continue
         bar = special.bare
-        effects = expand(bar.children[0])
-        if effects.specials or len(bar.children) > 2:
+        left_of_bar, grouping, *further_bars = bar.children
+        effects = expand(left_of_bar)
+        if effects.specials or further_bars:
             raise InputError(
                 f"Cannot read {special.text}. Write each group effect like (1 + x|group), with "
                 "offsets and other bars outside it."
             )
         removed += effects.removed
-        for columns in _groupings(bar.children[1]):
-            bars.setdefault(columns, []).append((effects.terms, bar.joins("|")))
+        correlated = bar.joins("|")  # and not ||
+        for columns in _groupings(grouping):
+            bars.setdefault(columns, []).append((effects.terms, correlated))
     factors = [Factor(columns, tuple(found)) for columns, found in bars.items()]
     _refuse_repeated_effects(factors)
     return Formula(response.text, fixed.terms, tuple(offsets), tuple(factors), tuple(removed))

@@ -13,7 +13,7 @@ MAX_DEPTH = 100  # of brackets and operators inside one another; well within Pyt
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 PERCENT_OPERATORS = ("%in%", "%%", "%/%")
 
-# How tightly each operator binds.
+# How tightly each operator binds, in R's order. Prefix and infix operators share one scale.
 _INFIX = {
     "~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, **dict.fromkeys(COMPARISONS, 5), "+": 6, "-": 6,
     "*": 7, "/": 7, **dict.fromkeys(PERCENT_OPERATORS, 8), ":": 9, "^": 11,
@@ -135,6 +135,7 @@ class _Parser:
         return node
 
     def expression(self, tighter_than: int = 0) -> Node:
+        """An operand, and all that is joined to it by operators that bind more tightly."""
         self.depth += 1
         _check_depth(self.depth)
         start, left = self.next.start, self.operand()
@@ -143,8 +144,9 @@ class _Parser:
             while _INFIX.get(self.next.text) == binding:
                 operators.append(self.take().text)
                 # a^b^c is a^(b^c); all other operators group from the left.
-                operands.append(self.expression(binding - (operators[0] == "^")))
-                if operators[0] in PERCENT_OPERATORS:
+                from_the_right = operators[0] == "^"
+                operands.append(self.expression(binding - 1 if from_the_right else binding))
+                if operators[0] in PERCENT_OPERATORS:  # they share a rank, but each needs a node
                     break
             left = self.node("infix", start, operands, operators=tuple(operators))
             if operators[0] in COMPARISONS and len(operators) > 1:
@@ -156,6 +158,7 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
+        """A name, a constant or a call; or an expression in brackets or after a sign."""
         if self.next.kind in ("symbol", "end") and self.next.text not in ("(", *_PREFIX):
             raise self.unexpected()
         token = self.take()
@@ -234,5 +237,5 @@ def read(text: str) -> Node:
     """
     parser = _Parser(text)
     tree = parser.expression()
-    parser.expect("")
+    parser.expect("")  # the end of the text
     return tree

@@ -7,7 +7,7 @@ from itertools import chain
 from svymix.errors import InputError
 from svymix.formula.syntax import Node, read
 
-MAX_COLUMNS = 500
+MAX_COLUMNS = 500  # of a model matrix; a fit works with matrices of columns x columns
 MAX_TERMS_ON_THE_WAY = 4 * MAX_COLUMNS  # leaves room for terms that are then taken away
 MAX_STEPS = 200_000  # terms handled in all, since repeats can be many while the result stays small
 
@@ -27,12 +27,13 @@ def too_many_columns(cause: str) -> InputError:
 
 
 def is_bar(node: Node) -> bool:
+    """Whether the node is a group effect, such as (1 + x|group)."""
     return node.kind == "brackets" and node.children[0].joins("|", "||")
 
 
 def _is_only_bars(node: Node) -> bool:
     is_sum = node.kind == "brackets" or node.joins("+")
-    return is_bar(node) or is_sum and all(map(_is_only_bars, node.children))
+    return is_bar(node) or (is_sum and all(map(_is_only_bars, node.children)))
 
 
 def _is_special(node: Node) -> bool:
@@ -65,13 +66,14 @@ class _Algebra:
         return Expansion(tuple(terms), tuple(self.specials.values()), tuple(self.removed))
 
     def terms(self, node: Node, removing: bool) -> list[Term]:
+        """The terms of a node. ``removing`` says that it follows an odd number of minus signs."""
         if _is_special(node):
             self.specials.setdefault(node.key, node)
             return []
         if node.kind in ("name", "call"):
             return [(node.text,)]
         if node.kind == "constant" and isinstance(node.value, float) and node.value in (0, 1):
-            self.intercept = bool(node.value) != removing
+            self.intercept = bool(node.value) != removing  # + 1 and - 0 both keep it
             return []
         if node.kind == "brackets":
             return self.terms(node.children[0], removing)
@@ -97,7 +99,7 @@ class _Algebra:
                     self.add(found, term)
                 continue
             _refuse_specials(child, "cannot be taken away with -. Delete it from the formula.")
-            if i and all(map(_is_only_bars, node.children[:i])):
+            if i > 0 and all(map(_is_only_bars, node.children[:i])):
                 raise InputError(
                     f"lme4 overlooks the minus in '{node.text}'. Put the group effects last, as "
                     "in y ~ x - 1 + (1|group)."
@@ -116,11 +118,11 @@ class _Algebra:
                 raise _nothing_to_cross(node)
             if operator == ":":
                 left = self.cross(left, right)
-            elif operator == "*":
+            elif operator == "*":  # a*b is a + b + a:b
                 left = self.distinct([*left, *right, *self.cross(left, right)])
-            elif operator == "/":
+            elif operator == "/":  # (a + b)/c is a + b + a:b:c
                 left = self.distinct([*left, *self.cross([_merged(*left)], right)])
-            else:
+            else:  # a %in% (b + c) is a:b:c
                 left = self.cross(left, [_merged(*right)])
         return left
 
@@ -131,7 +133,8 @@ class _Algebra:
         if not isinstance(degree, float) or not degree.is_integer() or degree < 1:
             raise InputError(f"'{node.text}' needs a whole number after ^, as in (a + b + c)^2.")
         found = terms = self.operand(base, node, removing)
-        for _ in range(min(int(degree), len(terms) + 1) - 1):  # higher powers add nothing
+        crossings = min(int(degree) - 1, len(terms))  # more would add nothing
+        for _ in range(crossings):
             if self.powers_as_in_r:
                 found = self.cross(terms, found)
             else:
@@ -179,8 +182,9 @@ def _merged(*terms: Term) -> Term:
 def _refuse_specials(node: Node, complaint: str) -> None:
     if _is_special(node):
         raise InputError(f"{node.text} {complaint}")
-    for child in node.children if node.kind != "call" else ():
-        _refuse_specials(child, complaint)
+    if node.kind != "call":  # inside a call, | means "or"
+        for child in node.children:
+            _refuse_specials(child, complaint)
 
 
 def _refuse_other_case(removed: Term, terms: Iterable[Term]) -> None:
@@ -197,12 +201,13 @@ def _refuse_other_case(removed: Term, terms: Iterable[Term]) -> None:
 def covered_margins(terms: Sequence[Term]) -> set[tuple[frozenset[str], str]]:
     """Each term and variable for which the rest of the term is part of an earlier term."""
     identities = [identity(term) for term in terms]
-    return {
-        (term, key)
-        for i, term in enumerate(identities)
-        for key in term
-        if any(map((term - {key}).issubset, identities[:i]))
-    }
+    covered = set()
+    for i, term in enumerate(identities):
+        for variable in term:
+            margin = term - {variable}
+            if any(margin <= earlier for earlier in identities[:i]):
+                covered.add((term, variable))
+    return covered
 
 
 def expand(tree: Node) -> Expansion:
