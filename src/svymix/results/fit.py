@@ -35,10 +35,10 @@ class Fit:
     weights: pd.Series
     group_weights: dict[str, pd.Series]
     _about: dict[str, str]  # the printed overview
-    _names: list[str]
+    _names: list[str]  # of the parameters
     _moments: np.ndarray  # (parameters, 4) mean, SD, adjusted SD, effective sample size
     _draws: np.ndarray  # (2, draws, parameters) the pseudo-posterior's, then the adjusted ones
-    _chains: int
+    _chains: int  # the draws hold one chain after another
     _predictor: Predictor
 
     def summary(self, adjusted: bool = True) -> pd.DataFrame:
@@ -67,13 +67,11 @@ class Fit:
 
         These intervals are the pseudo-posterior's, and are not design-adjusted.
         """
-        tables = [
-            pd.DataFrame(
-                {"factor": factor.name, "level": factor.labels, "effect": effect} | describe(values)
-            )
-            for factor in self._predictor.factors
-            for effect, values in zip(factor.effects, factor.values, strict=True)
-        ]
+        tables = []
+        for factor in self._predictor.factors:
+            for effect, draws in zip(factor.effects, factor.values, strict=True):  # (draws, groups)
+                labels = {"factor": factor.name, "level": factor.labels, "effect": effect}
+                tables.append(pd.DataFrame(labels | describe(draws)))
         columns = ["factor", "level", "effect", "mean", "sd", "lower", "upper"]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
 
@@ -89,9 +87,8 @@ class Fit:
         check_choice("factor", factor, factors)
         chosen = factors[factor]
         check_choice("effect", effect, chosen.effects)
-        return pd.DataFrame(
-            chosen.values[chosen.effects.index(effect)], columns=chosen.labels, copy=True
-        )
+        draws = chosen.values[chosen.effects.index(effect)]  # (draws, groups)
+        return pd.DataFrame(draws, columns=chosen.labels, copy=True)
 
     def predict(self, data: pd.DataFrame, scale: str = "response") -> pd.DataFrame:
         """The expected response of each row (a probability, if binomial), or its ``"link"``.

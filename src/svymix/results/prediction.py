@@ -18,10 +18,12 @@ from svymix.formula.matrices import Predictors
 from svymix.formula.missing import predictable
 from svymix.formula.parsing import parse
 from svymix.model.families import FAMILIES
-from svymix.results.first_format import warn_if_misread
+from svymix.results.misreadings import warn_if_misread
 from svymix.survey.columns import Grouping, as_text
 
-INTERVAL = [0.025, 0.975]
+INTERVAL = [0.025, 0.975]  # the quantiles that bound a 95% interval
+_SUMMARIES = ["mean", "sd", "lower", "upper"]
+_NEW_GROUP = -1  # in place of a fitted group's position
 _BATCH_ROWS = 1000  # every row needs all the draws, so rows go through in batches
 
 
@@ -36,16 +38,23 @@ class FactorDraws:
 
     def for_new_group(self, parameters: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
         """(effects, draws) from the population's distribution, which no weight touches."""
-        size, count = len(self.effects), len(parameters)
-        covariance = np.zeros((count, size, size))
+        draws = len(parameters)
+        eigenvalues, eigenvectors = np.linalg.eigh(self._covariance(parameters))
+        sds = np.sqrt(np.maximum(eigenvalues, 0))  # (draws, effects); rounding can go below 0
+        # Evenly spaced quantiles in a random order are steadier than random normal numbers.
+        quantiles = special.ndtri((np.arange(draws) + 0.5) / draws)
+        normals = np.transpose([rng.permutation(quantiles) for _ in self.effects])
+        # For each draw d, turn independent values along the eigenvectors j into the effects i.
+        return np.einsum("dij,dj->id", eigenvectors, sds * normals)
+
+    def _covariance(self, parameters: pd.DataFrame) -> np.ndarray:
+        """(draws, effects, effects) with only the lower triangle, which is all ``eigh`` reads."""
+        covariance = np.zeros((len(parameters), len(self.effects), len(self.effects)))
         for i, effect in enumerate(self.effects):
             covariance[:, i, i] = parameters[f"var({effect}|{self.name})"]
         for (i, first), (j, second) in combinations(enumerate(self.effects), 2):
             covariance[:, j, i] = parameters.get(f"cov({first},{second}|{self.name})", 0)
-        values, vectors = np.linalg.eigh(covariance)  # reads the lower triangle
-        quantiles = special.ndtri((np.arange(count) + 0.5) / count)  # steadier than random ones
-        z = np.transpose([rng.permutation(quantiles) for _ in range(size)])
-        return np.einsum("dij,dj->id", vectors, np.sqrt(np.maximum(values, 0)) * z)
+        return covariance
 
 
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,9 +64,14 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _warn_of_lookalikes(factor: FactorDraws, new_labels: pd.Index) -> None:
-    fitted = {as_text(label).lstrip("0").casefold(): label for label in factor.labels}
+    """Warn of the first new label that is a fitted one but for case or leading zeros."""
+
+    def simplified(label: object) -> str:
+        return as_text(label).lstrip("0").casefold()
+
+    fitted = {simplified(label): label for label in factor.labels}
     for label in new_labels:
-        if (twin := fitted.get(as_text(label).lstrip("0").casefold())) is not None:
+        if (twin := fitted.get(simplified(label))) is not None:
             warn(
                 f"{factor.name} {label!r} counts as a new group. For the fitted one write {twin!r}."
             )
@@ -68,16 +82,45 @@ def _warn_of_lookalikes(factor: FactorDraws, new_labels: pd.Index) -> None:
 class _GroupTerm:
     """What one factor adds to the linear predictor of the new rows."""
 
-    z: np.ndarray  # (effects, rows)
-    index: np.ndarray  # (rows,) each one's fitted group, or -1 for a new one
+    z: np.ndarray  # (effects, rows) what each effect multiplies
+    group_of_row: np.ndarray  # (rows,) a fitted group's position, or _NEW_GROUP
     fitted: np.ndarray  # (effects, draws, groups)
-    new: list[np.ndarray]  # (effects, draws) under the plain draws, then the adjusted ones
+    new_plain: np.ndarray  # (effects, draws) a new group's, under the pseudo-posterior's draws
+    new_adjusted: np.ndarray  # (effects, draws) and under the adjusted ones
 
     def draws(self, rows: np.ndarray, adjusted: bool) -> np.ndarray:
         """(draws, rows)."""
-        index = self.index[rows]
-        effects = np.where(index >= 0, self.fitted[..., index], self.new[adjusted][..., None])
+        groups = self.group_of_row[rows]
+        new = self.new_adjusted if adjusted else self.new_plain
+        # (effects, draws, rows)
+        effects = np.where(groups == _NEW_GROUP, new[..., None], self.fitted[..., groups])
         return (effects * self.z[:, None, rows]).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class _LinearPredictor:
+    """x'beta + offset + z'u, for the complete rows of new data."""
+
+    x: np.ndarray  # (coefficients, rows)
+    offset: np.ndarray  # (rows,)
+    plain_coefficients: np.ndarray  # (draws, coefficients)
+    adjusted_coefficients: np.ndarray  # (draws, coefficients)
+    group_terms: list[_GroupTerm]
+
+    def draws(self, rows: np.ndarray, adjusted: bool) -> np.ndarray:
+        """(draws, rows)."""
+        coefficients = self.adjusted_coefficients if adjusted else self.plain_coefficients
+        eta = coefficients @ self.x[:, rows] + self.offset[rows]
+        for term in self.group_terms:
+            eta += term.draws(rows, adjusted)
+        return eta
+
+    def adjustable(self) -> np.ndarray:
+        """(rows,) whether all of a row's groups are new. A fitted one has no adjusted draws."""
+        all_new = np.ones(len(self.offset), bool)
+        for term in self.group_terms:
+            all_new &= term.group_of_row == _NEW_GROUP
+        return all_new
 
 
 @dataclass(frozen=True)
@@ -98,60 +141,73 @@ class Predictor:
     def factors(self) -> list[FactorDraws]:
         return self.draw_effects()
 
-    def __reduce__(self) -> tuple[Any, ...]:  # lets a fit return from another process
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a fit return from another process.
+
+        ``draw_effects`` cannot be pickled. The list's ``copy`` can, and returns the same draws.
+        """
         return Predictor, (self.formula, self.family, self.coding, self.factors.copy, self.layout)
 
     def predict(
         self, data: pd.DataFrame, plain: pd.DataFrame, adjusted: pd.DataFrame, scale: str
     ) -> pd.DataFrame:
+        """Summarise each row's prediction. The two kinds of draws are (draws, parameters)."""
         check_choice("scale", scale, ["response", "link"])
         data = as_frame(data)
         layout = self.layout
         if self.coding.first_format:
             warn_if_misread(self.formula, self.coding, layout, list(plain), data)
         rows, predictors = predictable(data, layout.variables, layout.offsets, self.coding)
-        coefficients, x = predictors.matrix(layout.coefficients)
-        count = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
-        parameters = [plain[:count], adjusted[:count]]
-        terms = [
-            self._group_term(number, data, rows, predictors, parameters)
-            for number in range(len(self.factors))
-        ]
-        offset = predictors.offset()
+        linear = self._linear_predictor(data, rows, predictors, plain, adjusted)
         transform = FAMILIES[self.family].inverse_link if scale == "response" else np.asarray
 
         def summarise(batch: np.ndarray, adjusted: bool) -> np.ndarray:
-            """(rows, 4) the mean, the SD and the interval."""
-            eta = parameters[adjusted][coefficients].to_numpy() @ x[:, batch] + offset[batch]
-            for term in terms:
-                eta += term.draws(batch, adjusted)
-            return np.column_stack(list(describe(transform(eta)).values()))
+            """(rows, summaries)."""
+            summaries = describe(transform(linear.draws(batch, adjusted)))
+            return np.column_stack([summaries[name] for name in _SUMMARIES])
 
-        # A fitted group's effects have no adjusted draws. The mean is never adjusted.
-        adjustable = np.all([np.ones(len(rows), bool), *(term.index < 0 for term in terms)], axis=0)
-        table = np.full((len(data), 4), np.nan)
+        adjustable = linear.adjustable()
+        table = np.full((len(data), len(_SUMMARIES)), np.nan)  # incomplete rows stay missing
         for batch in np.array_split(np.arange(len(rows)), 1 + len(rows) // _BATCH_ROWS):
             table[rows[batch]] = summarise(batch, adjusted=False)
-            batch = batch[adjustable[batch]]
-            table[rows[batch], 1:] = summarise(batch, adjusted=True)[:, 1:]
-        result = pd.DataFrame(table, data.index, ["mean", "sd", "lower", "upper"])
+            # The mean, in column 0, is never adjusted.
+            to_adjust = batch[adjustable[batch]]
+            table[rows[to_adjust], 1:] = summarise(to_adjust, adjusted=True)[:, 1:]
+        result = pd.DataFrame(table, data.index, _SUMMARIES)
         return result.assign(adjusted=np.isin(np.arange(len(data)), rows[adjustable]))
 
-    def _group_term(
+    def _linear_predictor(
         self,
-        number: int,
         data: pd.DataFrame,
         rows: np.ndarray,
         predictors: Predictors,
-        parameters: list[pd.DataFrame],
-    ) -> _GroupTerm:
-        factor = self.factors[number]
-        groups = Grouping.of(data, self.layout.groups[factor.name])
-        fitted = {as_text(label): i for i, label in enumerate(factor.labels)}
-        # A missing label has the code -1, which finds the last entry.
-        places = np.array([*(fitted.get(as_text(label), -1) for label in groups.labels), -1])
-        _warn_of_lookalikes(factor, groups.labels[places[:-1] < 0])
-        new = [factor.for_new_group(draws, np.random.default_rng(number)) for draws in parameters]
-        _, z = predictors.matrix(self.layout.effects[factor.name])
-        values = factor.values[:, : len(parameters[0])]
-        return _GroupTerm(z, places[groups.codes[rows]], values, new)
+        plain: pd.DataFrame,
+        adjusted: pd.DataFrame,
+    ) -> _LinearPredictor:
+        names, x = predictors.matrix(self.layout.coefficients)
+        # With many groups, only the first draws have effects to go with them.
+        draws = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
+        plain, adjusted = plain[:draws], adjusted[:draws]
+
+        group_terms = []
+        for seed, factor in enumerate(self.factors):
+            group_of_row = _fitted_groups(factor, data, self.layout.groups[factor.name])[rows]
+            # With one seed for both, only the adjustment sets the two kinds of draws apart.
+            new_plain = factor.for_new_group(plain, np.random.default_rng(seed))
+            new_adjusted = factor.for_new_group(adjusted, np.random.default_rng(seed))
+            _, z = predictors.matrix(self.layout.effects[factor.name])
+            fitted = factor.values[:, :draws]
+            group_terms.append(_GroupTerm(z, group_of_row, fitted, new_plain, new_adjusted))
+        return _LinearPredictor(
+            x, predictors.offset(), plain[names].to_numpy(), adjusted[names].to_numpy(), group_terms
+        )
+
+
+def _fitted_groups(factor: FactorDraws, data: pd.DataFrame, columns: list[str]) -> np.ndarray:
+    """(rows,) the position of each row's group among the fitted ones, or _NEW_GROUP."""
+    groups = Grouping.of(data, columns)
+    fitted = {as_text(label): i for i, label in enumerate(factor.labels)}
+    positions = np.array([fitted.get(as_text(label), _NEW_GROUP) for label in groups.labels], int)
+    _warn_of_lookalikes(factor, groups.labels[positions == _NEW_GROUP])
+    # A missing label has the code -1, which finds the last entry.
+    return np.append(positions, _NEW_GROUP)[groups.codes]

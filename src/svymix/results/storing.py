@@ -20,6 +20,7 @@ from svymix.formula.coding import Coding
 from svymix.formula.layout import Layout
 from svymix.inference.posterior import Diagnostics
 from svymix.results import first_format
+from svymix.results.misreadings import warn_if_misread
 from svymix.results.prediction import FactorDraws, Predictor
 
 FORMAT_VERSION = 2
@@ -71,7 +72,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     ]
     coding, layout = Coding(**header["coding"]), Layout.from_json(header["layout"])
     if coding.first_format:
-        first_format.warn_if_misread(header["formula"], coding, layout, header["names"])
+        warn_if_misread(header["formula"], coding, layout, header["names"])
     diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
     return {
         "diagnostics": Diagnostics(**diagnostics),
