@@ -12,6 +12,7 @@ from numpyro.primitives import _PYRO_STACK, Messenger
 from svymix.errors import InputError, first_few
 
 CORRECTION = "_weight_of_"  # begins the name of the factor that weights a reparameterised site
+_JACOBIAN = "_.+_log_det"  # how NumPyro names the site of a change of variable
 
 
 class weighted(Messenger):
@@ -41,7 +42,7 @@ class weighted(Messenger):
 
     def __init__(self, w: ArrayLike):
         self.weights: Any = w
-        if not isinstance(w, jax.core.Tracer):
+        if not isinstance(w, jax.core.Tracer):  # under jit or grad, it has no values to check
             self.weights = np.asarray(w, dtype=float)
             bad = np.flatnonzero(~(np.isfinite(self.weights) & (self.weights >= 0)))
             if len(bad):
@@ -59,32 +60,36 @@ class weighted(Messenger):
         super().__enter__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        """NumPyro calls this as a site goes out through the handlers, from the innermost."""
         if self._site is not None:
             return  # made by an outer handler in changing that site's variable: a Jacobian, say
         if msg["type"] == "deterministic":
             self._refuse_inner_reparam(msg["name"])
         # ``scan`` passes a site's Jacobian on separately, so that only its name gives it away.
-        if msg["type"] != "sample" or re.fullmatch("_.+_log_det", msg["name"]):
+        if msg["type"] != "sample" or re.fullmatch(_JACOBIAN, msg["name"]):
             return
         self._site, self._written, self._previous_name = msg, msg["fn"], msg["name"]
         msg["scale"] = self.weights if msg["scale"] is None else self.weights * msg["scale"]
-        if msg["is_observed"] and (
-            isinstance(self.weights, jax.core.Tracer) or not self.weights.all()
-        ):
+        if msg["is_observed"] and self._may_have_zeros():
             self._check_shape(msg)
             msg["fn"] = msg["fn"].mask(self.weights > 0)  # or 0 * log(0) would be NaN
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
+        """NumPyro calls this as the site comes back, with its value."""
         if msg is not self._site:
             return
         self._check_shape(msg)  # by now any plate has given the site its shape
         if msg["type"] == "deterministic":
             # ``reparam`` has put another site in its place, which counts the density once.
+            # A factor adds the other w - 1 times. Its name tells nested handlers apart.
             numpyro.factor(
                 f"{CORRECTION}{msg['name']}_{_PYRO_STACK.index(self)}",
                 (self.weights - 1) * self._written.log_prob(msg["value"]),
             )
         self._site = None
+
+    def _may_have_zeros(self) -> bool:
+        return isinstance(self.weights, jax.core.Tracer) or not self.weights.all()
 
     def _refuse_inner_reparam(self, name: str) -> None:
         """An inner ``reparam`` hides the density that was written, so it cannot be weighted."""
@@ -98,15 +103,15 @@ class weighted(Messenger):
             )
 
     def _check_shape(self, msg: dict[str, Any]) -> None:
-        distribution, shape = msg.get("fn", self._written), self.weights.shape
-        value = np.shape(msg["value"])
-        site = np.broadcast_shapes(
-            distribution.batch_shape, value[: len(value) - distribution.event_dim]
-        )
-        if len(shape) > len(site) or any(
-            w not in (1, s) for w, s in zip(shape[::-1], site[::-1], strict=False)
-        ):
+        """The weights must broadcast to the site's shape, and not the site to theirs."""
+        distribution = msg.get("fn", self._written)
+        value_shape = np.shape(msg["value"])
+        without_events = value_shape[: len(value_shape) - distribution.event_dim]
+        site_shape = np.broadcast_shapes(distribution.batch_shape, without_events)
+        shape = self.weights.shape
+        last_axes = zip(reversed(shape), reversed(site_shape), strict=False)
+        if len(shape) > len(site_shape) or any(size not in (1, full) for size, full in last_axes):
             raise InputError(
-                f"The weights have shape {shape}, but '{msg['name']}' has shape {site}. Give one "
-                "weight per element, and keep the priors outside `with weighted(...)`."
+                f"The weights have shape {shape}, but '{msg['name']}' has shape {site_shape}. "
+                "Give one weight per element, and keep the priors outside `with weighted(...)`."
             )

@@ -48,6 +48,11 @@ LABELS = {method: label for method, (label, _) in _METHODS.items()}
 COLOURS = {method: colour for method, (_, colour) in _METHODS.items()}
 _NEUTRAL = ["#44546A", "#44AA99", "#AA4499", "#8C6D31"]  # for what is not a method
 _WIDTH = 6.4  # inches; any wider, and the text is too small on a phone
+_JITTER = 0.28  # of the distance between rows, so that two methods' dots never mix
+_BIN_EDGES, _BIN_MARGIN = 40, 1.5  # the margin is a ratio, and gives equal weights a range too
+_WIDE_RANGE = 1000  # over so large a ratio, ticks at 2 and 5 would crowd the powers of ten
+_MOST_PANELS = 60  # at about an inch each, more make a figure too tall to use
+_MOST_NAMED_GROUPS = 40  # their names then fill the height of a page
 
 
 def use_style() -> None:
@@ -78,9 +83,17 @@ def truth_line(ax: Axes, value: float, label: str | None = "truth", *, axis: str
     draw = ax.axvline if axis == "x" else ax.axhline
     line = draw(value, color="black", linestyle="--", linewidth=1.2, zorder=3)
     if label:
-        place = (0.5, 1) if axis == "x" else (1, 0.5)
+        place = (0.5, 1) if axis == "x" else (1, 0.5)  # the line's top, or its right end
         align = "center" if axis == "x" else "right"
-        ax.annotate(_text(label), place, (0, 2), line, "offset points", ha=align, va="bottom")
+        ax.annotate(
+            _text(label),
+            xy=place,
+            xycoords=line,
+            xytext=(0, 2),
+            textcoords="offset points",
+            ha=align,
+            va="bottom",
+        )
 
 
 def repeated_samples(
@@ -98,16 +111,16 @@ def repeated_samples(
     """
     methods = list(values)
     if ax is None:
-        ax = _figure(1.2 + 0.55 * len(methods)).subplots()
+        ax = _figure(height=1.2 + 0.55 * len(methods)).subplots()
     jitter = np.random.default_rng(0)
     for row, method in enumerate(methods):
         x = np.asarray(values[method], dtype=float)
-        y = row + jitter.uniform(-0.28, 0.28, len(x))
+        y = row + jitter.uniform(-_JITTER, _JITTER, len(x))
         ax.scatter(x, y, s=10, color=COLOURS.get(method, _NEUTRAL[0]), alpha=0.5, linewidths=0)
         ax.plot(np.nanquantile(x, [0.25, 0.75]), [row, row], color="0.15")
         ax.plot(np.nanmean(x), row, "D", color="white", markeredgecolor="0.15", zorder=4)
     ax.set_yticks(range(len(methods)), [_label(method) for method in methods])
-    ax.set(xlabel=xlabel, ylim=(len(methods) - 0.5, -0.5))
+    ax.set(xlabel=xlabel, ylim=(len(methods) - 0.5, -0.5))  # the first method on top
     truth_line(ax, truth, label=truth_label)
     return ax
 
@@ -116,17 +129,18 @@ def weights(fit: Fit) -> Figure:
     """Draw histograms of a fit's scaled weights: the rows', and each grouping factor's."""
     panels = {"Rows": fit.weights}
     panels |= {f"Groups: {name}": values for name, values in fit.group_weights.items()}
-    figure = _figure(0.5 + 1.7 * len(panels))
+    figure = _figure(height=0.5 + 1.7 * len(panels))
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     everything = np.concatenate([np.asarray(values) for values in panels.values()])
-    bins = np.geomspace(everything[everything > 0].min() / 1.5, everything.max() * 1.5, 40)
+    smallest, largest = everything[everything > 0].min(), everything.max()
+    bins = np.geomspace(smallest / _BIN_MARGIN, largest * _BIN_MARGIN, _BIN_EDGES)
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
         ax.hist(values, bins.tolist(), color=_NEUTRAL[0])
         ax.set(xscale="log", ylabel="Count")
         ax.set_title(f"{_text(title)} (from {values.min():.3g} to {values.max():.3g})", loc="left")
     axes[-1].xaxis.set_major_formatter("{x:g}")
     axes[-1].xaxis.set_minor_formatter(NullFormatter())
-    if bins[-1] < 1000 * bins[0]:
+    if bins[-1] < _WIDE_RANGE * bins[0]:
         axes[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes[-1].set_xlabel("Weight, scaled to a mean of 1 (log scale)")
     return figure
@@ -146,11 +160,13 @@ def estimates(
     tables = {name: fit.summary(adjusted=adjusted) for name, fit in named.items()}
     known = list(dict.fromkeys(row for table in tables.values() for row in table.index))
     chosen = [parameters] if isinstance(parameters, str) else list(parameters or known)
-    if not 0 < len(chosen) <= 60:
-        raise InputError(f"Cannot draw {len(chosen)} panels. Choose 1 to 60 with parameters=[...].")
+    if not 0 < len(chosen) <= _MOST_PANELS:
+        raise InputError(
+            f"Cannot draw {len(chosen)} panels. Choose 1 to {_MOST_PANELS} with parameters=[...]."
+        )
     for parameter in chosen:
         check_choice("parameters", parameter, known)
-    figure = _figure(0.4 + len(chosen) * (0.7 + 0.25 * len(tables)))
+    figure = _figure(height=0.4 + len(chosen) * (0.7 + 0.25 * len(tables)))
     axes = figure.subplots(len(chosen), squeeze=False)[:, 0]
     for ax, parameter in zip(axes, chosen, strict=True):
         for row, (name, table) in enumerate(tables.items()):
@@ -179,13 +195,14 @@ def effects(fit: Fit, factor: str | None = None, effect: str | None = None) -> F
         check_choice(column, choice, table[column].unique())
         table = table[table[column] == choice]
     table = table.sort_values("mean")
-    rank, few = np.arange(1, len(table) + 1), len(table) <= 40
-    figure = _figure(1.2 + 0.2 * len(table) if few else 4)
+    rank = np.arange(1, len(table) + 1)
+    named = len(table) <= _MOST_NAMED_GROUPS
+    figure = _figure(height=1.2 + 0.2 * len(table) if named else 4)
     ax = figure.subplots()
     ax.hlines(rank, table["lower"], table["upper"], color="#A9B4C4", linewidth=1.5)
-    ax.plot(table["mean"], rank, "o", color=_NEUTRAL[0], markersize=4 if few else 2)
+    ax.plot(table["mean"], rank, "o", color=_NEUTRAL[0], markersize=4 if named else 2)
     ax.axvline(0, color="0.5", linewidth=0.8)
-    if few:
+    if named:
         ax.set_yticks(rank, [_text(level) for level in table["level"]])
     factor, effect = table["factor"].iloc[0], table["effect"].iloc[0]
     term = "intercept" if effect == "1" else f"slope of {effect}"
@@ -195,6 +212,7 @@ def effects(fit: Fit, factor: str | None = None, effect: str | None = None) -> F
 
 
 def _figure(height: float) -> Figure:
+    """The height is in inches. Callers allow some for the axis, and some for each row or panel."""
     return plt.figure(figsize=(_WIDTH, height), layout="constrained")
 
 

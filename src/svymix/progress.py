@@ -4,6 +4,8 @@ import os
 
 from tqdm import tqdm
 
+_MOST_THREADS = 4  # by default, so that a fit does not take over a large shared machine
+
 
 def progress_bar(total: int, description: str, wanted: bool = True, delay: float = 0) -> tqdm:
     """A bar on standard error, unless the environment sets SVYMIX_PROGRESS=0."""
@@ -13,4 +15,6 @@ def progress_bar(total: int, description: str, wanted: bool = True, delay: float
 
 def thread_count() -> int:
     """Up to four threads, unless the environment sets SVYMIX_THREADS."""
-    return max(1, int(os.environ.get("SVYMIX_THREADS") or min(os.cpu_count() or 1, 4)))
+    if requested := os.environ.get("SVYMIX_THREADS"):
+        return max(1, int(requested))
+    return min(os.cpu_count() or 1, _MOST_THREADS)
