@@ -1,5 +1,6 @@
 """The library's one error and one warning, and the phrases that their messages share."""
 
+import os
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from inspect import currentframe
 from itertools import islice
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 

@@ -4,6 +4,8 @@ import os
 
 from tqdm import tqdm
 
+from svymix.errors import InputError
+
 _MOST_THREADS = 4  # by default, so that a fit does not take over a large shared machine
 
 
@@ -15,6 +17,13 @@ def progress_bar(total: int, description: str, wanted: bool = True, delay: float
 
 def thread_count() -> int:
     """Up to four threads, unless the environment sets SVYMIX_THREADS."""
-    if requested := os.environ.get("SVYMIX_THREADS"):
+    requested = os.environ.get("SVYMIX_THREADS")
+    if not requested:
+        return min(os.cpu_count() or 1, _MOST_THREADS)
+    try:
         return max(1, int(requested))
-    return min(os.cpu_count() or 1, _MOST_THREADS)
+    except ValueError:
+        raise InputError(
+            f"The environment variable SVYMIX_THREADS is {requested!r}. Set it to a whole number, "
+            "such as 2, or unset it."
+        ) from None
