@@ -1,27 +1,24 @@
-"""The book's stored studies: load them, check them against the code, and draw their errors."""
+"""The paper's stored studies, for the chapters: load them, recheck them and draw their errors."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from svymix import plots
-from svymix.classroom import data_path
 from svymix.errors import InputError, check_choice
+from svymix.studies.definitions import paper
 from svymix.studies.populations import READINGS
-from svymix.studies.replication import COLUMNS, STUDIES, replicate
-from svymix.studies.results import read_results
-from svymix.studies.runner import run_study
+from svymix.studies.runner import make_plan
+from svymix.studies.stored import check_replication, load_stored, report_match, stored_plans
 
 __all__ = ["SHORT_LABELS", "error_grid", "load_study", "recheck", "with_error"]
 
-REPLICATIONS = 300  # as in the paper; a file may hold more
-_NUMBERS = ["estimate", "truth", "lower", "upper"]
+_QUANTILES = [0.005, 0.25, 0.5, 0.75, 0.995]  # as in the paper's figures
+_BOX_HEIGHT = 0.7  # methods stand one unit apart
 _TITLES = {"Intercept": "Intercept", "x1": "Slope", "var(1|group)": "Variance"}
 SHORT_LABELS = plots.LABELS | {  # for narrow panels and tables
     "single": "Single",
@@ -41,23 +38,13 @@ def load_study(study: str, *, rerun: bool = False) -> pd.DataFrame:
     """The first 300 replications of a study under both readings, with each fit's `error`.
 
     With `rerun` they are computed afresh, and the stored files are left alone.
+    A warning counts any fits that failed.
     """
-    check_choice("study", study, STUDIES)
+    check_choice("study", study, paper.STUDIES)
     tables = []
-    for reading in READINGS:
-        name = f"{study}-{reading}.csv.gz"
-        if rerun:
-            with TemporaryDirectory() as folder:
-                out = Path(folder) / name
-                table = run_study(study, out, replications=REPLICATIONS, heterogeneity=reading)
-        else:
-            table = read_results(data_path(f"results/{name}"))
-            table = table[table["replication"] <= REPLICATIONS]
-            if len(table[COLUMNS[:2]].drop_duplicates()) < REPLICATIONS * len(
-                STUDIES[study].groups
-            ):
-                raise InputError(f"data/results/{name} is unfinished. Run `make study`.")
-        tables.append(table.assign(study=study, heterogeneity=reading, seed=table.attrs["seed"]))
+    for plan in stored_plans(study):
+        table = load_stored(plan, rerun)
+        tables.append(table.assign(study=study, **plan.settings, seed=table.attrs["seed"]))
     both = pd.concat(tables, ignore_index=True)
     return both.assign(error=both["estimate"] - both["truth"])
 
@@ -67,17 +54,10 @@ def recheck(results: pd.DataFrame, groups: Sequence[int], replication: int = 1) 
     chosen = results[results["groups"].isin(groups) & (results["replication"] == replication)]
     if not groups or set(chosen["groups"]) != set(groups):
         raise InputError(f"The results lack replication {replication} for groups={groups}.")
-    for _, stored in chosen.groupby(["study", "heterogeneity", "groups"]):
-        study, reading, count, seed = stored.iloc[0][["study", "heterogeneity", "groups", "seed"]]
-        live = replicate(study, count, replication, heterogeneity=reading, seed=seed)
-        # Other processors round differently, so the last digits may differ.
-        if not np.allclose(live[_NUMBERS], stored[_NUMBERS], rtol=1e-3, atol=1e-3, equal_nan=True):
-            raise AssertionError(
-                f"Replication {replication} of {study}-{reading} with {count} groups is not what "
-                "is stored: the code or a library has changed. Run `make study AFRESH=1`, "
-                "or set RERUN = True in the chapter."
-            )
-    print(f"Recomputed {len(chosen)} estimates and their intervals: all match the stored ones.")
+    for _, rows in chosen.groupby(["study", "heterogeneity", "groups"]):
+        study, reading, seed = rows.iloc[0][["study", "heterogeneity", "seed"]]
+        check_replication(rows, make_plan(study, seed=seed, heterogeneity=reading))
+    report_match(len(chosen))
 
 
 def with_error(values: pd.Series, errors: pd.Series, digits: int = 2) -> pd.Series:
@@ -108,12 +88,8 @@ def error_grid(
     for count, axes in zip(counts, grid, strict=True):
         for parameter, ax in zip(parameters, axes, strict=True):
             for place, method in enumerate(methods):
-                values, colour = errors.get_group((count, parameter, method)), plots.COLOURS[method]
-                low, first, median, third, high = values.quantile([0.005, 0.25, 0.5, 0.75, 0.995])
-                ax.plot([low, high], [place, place], color=colour, linewidth=1.2)
-                ax.barh(place, third - first, 0.7, first, color=colour)
-                ax.vlines(median, place - 0.35, place + 0.35, color="white", linewidth=1.2)
-                ax.plot(values.mean(), place, "D", color="white", mec="0.15", ms=4, zorder=4)
+                values = errors.get_group((count, parameter, method))
+                _draw_box(ax, values, place, plots.COLOURS[method])
             plots.truth_line(ax, 0, label=None)
             ax.set_yticks(range(len(methods)), [SHORT_LABELS[method] for method in methods])
             ax.set_ylim(len(methods) - 0.4, -0.6)
@@ -123,3 +99,12 @@ def error_grid(
     for ax in grid[-1]:
         ax.set_xlabel("Estimate minus census")
     return figure
+
+
+def _draw_box(ax: Axes, errors: pd.Series, place: int, colour: str) -> None:
+    low, lower_quartile, median, upper_quartile, high = errors.quantile(_QUANTILES)
+    ax.plot([low, high], [place, place], color=colour, linewidth=1.2)
+    ax.barh(place, upper_quartile - lower_quartile, _BOX_HEIGHT, lower_quartile, color=colour)
+    bottom, top = place - _BOX_HEIGHT / 2, place + _BOX_HEIGHT / 2
+    ax.vlines(median, bottom, top, color="white", linewidth=1.2)
+    ax.plot(errors.mean(), place, "D", color="white", mec="0.15", ms=4, zorder=4)

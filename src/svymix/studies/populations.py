@@ -8,6 +8,7 @@ from svymix.survey.sampling import Seed, check_count, draw_sample, draw_two_stag
 
 POPULATION_SIZE, SAMPLE_SIZE = 5000, 500
 FEWEST_GROUPS, MOST_GROUPS = 10, 2500  # two groups in a direct sample; one row from each
+GROUPS_PER_SAMPLED_GROUP = 5  # the direct design draws a fifth of the groups
 READINGS = ("group", "unit")
 # The paper's E(1/2.5) is read as a rate of 2.5. A mean of 2.5 gives counts above 10^8.
 SIZE_RATES = {"direct": 2.5, "indirect": 3.5}
@@ -39,8 +40,9 @@ def paper_population(
         shares = rng.lognormal(sigma=np.sqrt(0.5), size=groups)
         counts = np.sort(1 + rng.multinomial(POPULATION_SIZE - groups, shares / shares.sum()))[::-1]
     group = np.repeat(np.arange(groups), counts)
-    owner = group if heterogeneity == "group" else np.arange(POPULATION_SIZE)
-    gamma0, gamma1 = rng.normal(scale=[1.0, 0.5], size=(owner[-1] + 1, 2))[owner].T
+    effect_of_row = group if heterogeneity == "group" else np.arange(POPULATION_SIZE)
+    effects = rng.normal(scale=[1.0, 0.5], size=(effect_of_row[-1] + 1, 2))  # (groups or units, 2)
+    gamma0, gamma1 = effects[effect_of_row].T
     y = rng.poisson(np.exp(x1 + 0.5 * x2 + gamma0 + gamma1 * x2))
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "group": group, "group_size": counts[group]})
 
@@ -61,10 +63,10 @@ def paper_sample(
     size = "x2" if informative else None
     if design == "indirect":
         return draw_sample(population, SAMPLE_SIZE, size=size, seed=seed)
-    n_groups = round(population["group"].nunique() / 5)
-    takes = _split(SAMPLE_SIZE, n_groups).tolist()
+    n_groups = round(population["group"].nunique() / GROUPS_PER_SAMPLED_GROUP)
+    rows_per_group = _split(SAMPLE_SIZE, n_groups).tolist()
     return draw_two_stage(
-        population, "group", n_groups, takes, group_size=size, size=size, seed=seed
+        population, "group", n_groups, rows_per_group, group_size=size, size=size, seed=seed
     )
 
 

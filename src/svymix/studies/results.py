@@ -1,26 +1,28 @@
-"""A study's file, which survives being cut at any byte, and the summary of its table."""
+"""A study's file, which survives being cut at any byte.
+
+It is a CSV table under a preamble of `# name: value` lines. data/README.md describes both.
+"""
 
 import gzip
 import io
 import os
-import sys
+import re
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from svymix.errors import InputError
-from svymix.studies.replication import COLUMNS, PARAMETERS, STUDIES
+from svymix.studies.definitions import STUDIES
+from svymix.studies.study import Level, Study, in_order
 
 FORMAT = 1
 OPENING = "# svymix study\n# format: "
-HEADER = ",".join(COLUMNS) + "\n"
-TYPES = dict(zip(COLUMNS, [int, int, str, str, float, float, float, float, str], strict=True))
-_held: set[Path] = set()
+REPEATED_NOTES = ("command", "versions")  # a line for each run that added rows
+GZIP_SIGNATURE = b"\x1f\x8b"
+GZIP_WBITS = 16 + zlib.MAX_WBITS  # how zlib is told to expect gzip's header and trailer
 
 
 def read_results(path: str | Path) -> pd.DataFrame:
@@ -28,61 +30,18 @@ def read_results(path: str | Path) -> pd.DataFrame:
     return _parse(_read_text(Path(path)), path)
 
 
-def summarise(table: pd.DataFrame) -> pd.DataFrame:
-    """Bias, error and coverage for each number of groups, method and parameter.
-
-    Failed fits are counted in `failed` and left out of the rest; fits that warned stay in.
-    Columns ending in `_se` are Monte Carlo standard errors. `relative_bias` and
-    `normalised_rmse` divide by the mean truth, and `width` is the intervals' mean width.
-    """
-    keys = [k for k in ("study", "heterogeneity", "groups", "method", "parameter") if k in table]
-    failed = table["status"].str.startswith("failed")
-    good = table[["estimate", "truth", "lower", "upper"]].mask(failed, axis=0)
-    cells = table[keys].assign(
-        failed=failed,
-        warned=table["status"].str.startswith("warning"),
-        truth=good["truth"],
-        error=good["estimate"] - good["truth"],
-        square=lambda rows: rows["error"] ** 2,
-        covered=(good["truth"].between(good["lower"], good["upper"]) * 1.0).mask(failed),
-        width=good["upper"] - good["lower"],
-    )
-    by = cells.groupby(keys, sort=False)
-    mean, bias_se = by.mean(), by["error"].sem()
-    truth, rmse, coverage = mean["truth"], np.sqrt(mean["square"]), mean["covered"]
-    summary = {
-        "replications": by.size(),
-        "failed": by["failed"].sum(),
-        "warned": by["warned"].sum(),
-        "truth": truth,
-        "bias": mean["error"],
-        "bias_se": bias_se,
-        "relative_bias": mean["error"] / truth,
-        "relative_bias_se": bias_se / truth.abs(),
-        "rmse": rmse,
-        "normalised_rmse": rmse / truth.abs(),
-        "coverage": coverage,
-        "coverage_se": np.sqrt(coverage * (1 - coverage) / by["covered"].count()),
-        "width": mean["width"],
-    }
-    return pd.DataFrame(summary).reset_index()
-
-
-def resume(path: Path, settings: dict[str, Any]) -> pd.DataFrame:
+def resume(path: Path, settings: Mapping[str, Level]) -> pd.DataFrame:
     """Read what an earlier run with these settings left, if anything. Refuse any other file."""
     text = _read_text(path) if path.exists() else ""
-    start = _preamble({"format": FORMAT, **settings})
-    if HEADER not in text and (start.startswith(text) or text.startswith(start + "# ")):
-        # New, or cut before its first row. Anything but comments means that it is not ours.
-        whole_lines = text.split("\n")[:-1]
-        if all(line.startswith("#") for line in whole_lines):
-            text = start + HEADER
+    preamble = _preamble({"format": FORMAT, **settings})
+    if _ends_before_first_row(text, preamble):
+        text = preamble + _header(STUDIES[str(settings["study"])])
     table = _parse(text, path)
     for name, value in settings.items():
-        if table.attrs.get(name) != value:
+        if str(table.attrs.get(name)) != str(value):
             raise InputError(
-                f"{path} was made with {name} {table.attrs.get(name)}, not {value}. "
-                "Use the same settings to extend it, or choose another file."
+                f"{path} was made with {name} {table.attrs.get(name)}, not {value}: it holds "
+                "another study. Use the same settings to extend it, or choose another file."
             )
     return table
 
@@ -95,6 +54,8 @@ def append(path: Path, rows: pd.DataFrame) -> None:
 def rewrite(path: Path, table: pd.DataFrame) -> None:
     """Replace the file in one step, so that a kill leaves the old one or the new one."""
     text = _preamble(table.attrs) + table.to_csv(index=False, lineterminator="\n")
+    if _holds_exactly(path, text):
+        return  # another zlib would pack a finished study into other bytes
     draft = path.with_name(f".{path.name}.draft")
     with draft.open("wb") as file:
         file.write(_encode(path, text))
@@ -103,91 +64,125 @@ def rewrite(path: Path, table: pd.DataFrame) -> None:
     draft.replace(path)
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keep other runs off the file. The system lifts the lock when a process dies."""
-    busy = InputError(f"Another study is writing {path}. Wait for it, or choose another file.")
-    marker = path.with_name(f".{path.name}.lock")
-    if path in _held:  # the system's lock does not keep out other threads
-        raise busy
-    with ExitStack() as stack:
-        _held.add(path)
-        stack.callback(_held.discard, path)
-        file = stack.enter_context(marker.open("ab"))
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last holder may have removed the marker since we opened it.
-            if not os.path.samestat(os.fstat(file.fileno()), marker.stat()):
-                raise busy
-        except (BlockingIOError, PermissionError, FileNotFoundError):
-            raise busy from None
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # Windows cannot remove an open file
-                marker.unlink()
+# Between bytes and text
 
 
-def _preamble(attrs: dict[str, Any]) -> str:
+def _is_packed(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _encode(path: Path, text: str) -> bytes:
+    return gzip.compress(text.encode(), mtime=0) if _is_packed(path) else text.encode()
+
+
+def _holds_exactly(path: Path, text: str) -> bool:
+    try:
+        data = path.read_bytes()
+        return (gzip.decompress(data) if _is_packed(path) else data) == text.encode()
+    except (OSError, EOFError, zlib.error):  # absent, or cut short
+        return False
+
+
+def _read_text(path: Path) -> str:
+    """The file's text, up to wherever it was cut."""
+    try:
+        data = _unpack(path.read_bytes()) if _is_packed(path) else path.read_bytes()
+    except (OSError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {error}. Choose another file.") from None
+    return data.decode(errors="replace").replace("\r\n", "\n")
+
+
+def _unpack(data: bytes) -> bytes:
+    """Unlike `gzip.decompress`, this gives all that comes before a cut."""
+    if not GZIP_SIGNATURE.startswith(data[:2]):
+        raise zlib.error("not gzip data")
+    parts = []
+    while data:  # each append is a gzip member of its own
+        member = zlib.decompressobj(wbits=GZIP_WBITS)
+        parts.append(member.decompress(data))
+        data = member.unused_data
+    return b"".join(parts)
+
+
+# Between text and a table
+
+
+def _preamble(attrs: Mapping[Any, Any]) -> str:
     lines = ["# svymix study\n"]
     for name, value in attrs.items():
         lines += [f"# {name}: {each}\n" for each in (value if isinstance(value, list) else [value])]
     return "".join(lines)
 
 
-def _encode(path: Path, text: str) -> bytes:
-    return gzip.compress(text.encode(), mtime=0) if path.suffix.lower() == ".gz" else text.encode()
+def _header(study: Study) -> str:
+    return ",".join(study.columns) + "\n"
 
 
-def _read_text(path: Path) -> str:
-    """The file's text, up to wherever it was cut."""
-    try:
-        data = path.read_bytes()
-        if path.suffix.lower() == ".gz":
-            if not b"\x1f\x8b".startswith(data[:2]):
-                raise zlib.error("not gzip data")
-            parts = []
-            while data:  # each append is a gzip member of its own
-                member = zlib.decompressobj(wbits=31)
-                parts.append(member.decompress(data))
-                data = member.unused_data
-            data = b"".join(parts)
-    except (OSError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {error}. Choose another file.") from None
-    return data.decode(errors="replace").replace("\r\n", "\n")
+def _ends_before_first_row(text: str, preamble: str) -> bool:
+    """Is this a new file, or one of ours that was cut before its header was whole?"""
+    starts_alike = preamble.startswith(text) or text.startswith(preamble + "# ")
+    whole_lines = text.split("\n")[:-1]
+    return starts_alike and all(line.startswith("#") for line in whole_lines)
 
 
 def _parse(text: str, path: str | Path) -> pd.DataFrame:
-    preamble, header, body = text.partition(HEADER)
     if not text.startswith(OPENING):
         raise InputError(f"{path} does not hold the results of a study. Choose another file.")
     if not text.startswith(f"{OPENING}{FORMAT}\n"):
         raise InputError(f"{path} is not in format {FORMAT}. Upgrade svymix to read it.")
-    attrs: dict[str, Any] = {}
+    whole_lines = text[: text.rfind("\n") + 1]
     try:
-        for line in preamble.splitlines()[1:]:
-            name, value = line.removeprefix("# ").split(": ", 1)
-            if name in ("command", "versions"):
-                attrs.setdefault(name, []).append(value)
-            else:
-                attrs[name] = int(value) if value.isdigit() else value
-        whole_lines = io.StringIO(header + body[: body.rfind("\n") + 1])
-        table = pd.read_csv(whole_lines, dtype=TYPES)
-        methods = STUDIES[attrs["study"]].methods
-        known = table["method"].isin(methods) & table["parameter"].isin(PARAMETERS)
-        if not known.all() or table["status"].isna().any() or table.duplicated(COLUMNS[:4]).any():
-            raise ValueError("rows are unknown, incomplete or repeated")
+        # The table starts at the first line that is not a comment.
+        preamble, csv = re.split(r"\n(?!#)", whole_lines, maxsplit=1)
+        attrs = _parse_preamble(preamble)
+        study = STUDIES[attrs["study"]]
+        table = _in_file_order(_whole_replications(_parse_rows(csv, study), study), study)
     except (ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged ({error}). Choose another file.") from None
-    rows = table.groupby(["groups", "replication"])["method"].transform("size")
-    table = table[rows == len(methods) * len(PARAMETERS)]  # a cut replication is done again
-    table = table.sort_values(["groups", "replication"], ascending=[False, True], ignore_index=True)
     table.attrs = attrs
     return table
+
+
+def _parse_preamble(preamble: str) -> dict[Any, Any]:
+    attrs: dict[str, Any] = {}
+    for line in preamble.splitlines()[1:]:
+        name, value = line.removeprefix("# ").split(": ", 1)
+        if name in REPEATED_NOTES:
+            attrs.setdefault(name, []).append(value)
+        else:
+            attrs[name] = int(value) if value.isdigit() else value
+    return attrs
+
+
+def _parse_rows(csv: str, study: Study) -> pd.DataFrame:
+    if not csv.startswith(_header(study)):
+        raise ValueError("its columns are not the study's")
+    # Only an empty field is missing: a level may be called "None" or "NA".
+    table = pd.read_csv(io.StringIO(csv), dtype=study.columns, keep_default_na=False, na_values="")
+    row_key = [*study.replication_key, "method", "parameter"]
+    if table[[*row_key, "status"]].isna().any(axis=None) or table.duplicated(row_key).any():
+        raise ValueError("rows are incomplete or repeated")
+    return table
+
+
+def _whole_replications(table: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Leave out a replication that was cut short, so that it is done again."""
+    is_whole = pd.Series(False, index=table.index)
+    for levels, rows in table.groupby(list(study.factors)):
+        methods = study.methods(**dict(zip(study.factors, levels, strict=True)))
+        expected = {(method, name) for method, names in methods.items() for name in names}
+        if not expected.issuperset(zip(rows["method"], rows["parameter"], strict=True)):
+            raise ValueError("rows are of unknown methods or parameters")
+        sizes = rows.groupby("replication")["method"].transform("size")
+        is_whole[rows.index] = sizes == len(expected)
+    return table[is_whole]
+
+
+def _in_file_order(table: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Sort by scenario and replication. The rows of a replication keep their order."""
+    ranks = table[study.replication_key].copy()
+    for name, factor in study.factors.items():
+        levels = in_order(table[name].unique().tolist(), factor.allowed)
+        ranks[name] = pd.Index(levels).get_indexer(table[name])
+    order = ranks.sort_values(study.replication_key, kind="stable").index
+    return table.loc[order].reset_index(drop=True)

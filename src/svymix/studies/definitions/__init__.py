@@ -1,0 +1,5 @@
+"""Every study that the runner knows, by the name that `svymix study` takes."""
+
+from svymix.studies.definitions import coverage, paper
+
+STUDIES = {**paper.STUDIES, **coverage.STUDIES}
