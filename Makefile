@@ -1,7 +1,7 @@
 # Each target creates .venv from requirements.txt if need be; test-lowest creates .venv-lowest.
 # Without make, as on Windows, `make book` is `python -m tools book`, and so on.
 PYTHON ?= python3
-COMMANDS = book test check test-lowest lab handouts slides pdf benchmark lint install
+COMMANDS = book test check test-lowest lab handouts slides pdf recheck benchmark lint install
 
 .PHONY: $(COMMANDS) study
 

@@ -115,22 +115,14 @@ def lint() -> None:
     run("mypy")
 
 
-def study(afresh: bool) -> None:
-    """Finish the paper's six stored studies; with --afresh, delete them and start again."""
-    outputs = {
-        (name, reading): ROOT / "data" / "results" / f"{name}-{reading}.csv.gz"
-        for reading in ("group", "unit")
-        for name in ("direct", "pairwise", "indirect")
-    }
-    if afresh:
-        for out in outputs.values():
-            out.unlink(missing_ok=True)
-    for (name, reading), out in outputs.items():
-        out.parent.mkdir(parents=True, exist_ok=True)
-        options = f"--replications 300 --heterogeneity {reading} --seed 2022".split()
-        run("svymix", "study", name, *options, "--out", out.relative_to(ROOT).as_posix())
-    if not afresh:
-        print("Finished studies were kept. To redo them: python -m tools study --afresh")
+def study(studies: list[str], afresh: bool) -> None:
+    """Finish the stored studies, or those named; with --afresh, delete them and start again."""
+    run(PYTHON, "-m", "tools.studies", *studies, *(["--afresh"] if afresh else []))
+
+
+def recheck() -> None:
+    """Recompute the first replication of every stored scenario, and compare."""
+    run(PYTHON, "-m", "tools.studies", "--recheck")
 
 
 def benchmark() -> None:
@@ -166,10 +158,24 @@ def main() -> None:
         command.set_defaults(action=action)
         return command
 
-    for action in (book, test, check, lab, handouts, slides, pdf, benchmark, lint, install):
+    for action in (
+        book,
+        test,
+        check,
+        lab,
+        handouts,
+        slides,
+        pdf,
+        recheck,
+        benchmark,
+        lint,
+        install,
+    ):
         add(action)
     add(test_lowest).add_argument("--environment", type=Path, default=ROOT / ".venv-lowest")
-    add(study).add_argument("--afresh", action="store_true")
+    studying = add(study)
+    studying.add_argument("studies", nargs="*", metavar="STUDY")
+    studying.add_argument("--afresh", action="store_true")
     previewing = add(preview)
     previewing.add_argument("chapters", nargs="+", metavar="CHAPTER")
     previewing.add_argument("--reuse", action="store_true")

@@ -3,6 +3,7 @@
 In: a study's name, and how many replications of which scenarios.
 Out: a file and a table, with a row for each fit and parameter; then their bias and coverage.
 Read ``study.py`` first, which says what a definition holds, and then ``runner.py``.
+``replication.py`` turns one replication's fits into rows, and ``results.py`` stores them.
 
 To add a study, write a ``Study`` in ``definitions/`` and list it in ``STUDIES`` there. That gives
 it flags in ``svymix study``, workers, a file that resumes, recorded failures and a place in

@@ -3,14 +3,19 @@
 Here a study goes by its short name: `poisson` is the runner's `coverage-poisson`.
 """
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import pandas as pd
 
 from svymix.errors import InputError, check_choice
 from svymix.studies.definitions import coverage as definitions
-from svymix.studies.runner import Plan, make_plan
+from svymix.studies.plan import Plan, make_plan
+from svymix.studies.results import read_results
+from svymix.studies.runner import run_plan
 from svymix.studies.stored import check_replication, file_name, load_stored, report_match
 
-__all__ = ["load_coverage", "recheck_coverage"]
+__all__ = ["load_coverage", "recheck_coverage", "run_coverage"]
 
 _PREFIX = "coverage-"
 _SHORT_NAMES = [name.removeprefix(_PREFIX) for name in definitions.STUDIES]
@@ -28,7 +33,8 @@ def load_coverage(*studies: str, rerun: bool = False) -> pd.DataFrame:
         table = load_stored(plan, rerun)
         if table.attrs["seed"] != plan.seed:  # `recheck_coverage` would not know it
             raise InputError(
-                f"data/results/{file_name(plan)} holds another seed. Delete it, and run `make study`."
+                f"data/results/{file_name(plan)} was made with another seed than {plan.seed}. "
+                "Delete it, and run `make study`."
             )
         tables.append(plan.rows_asked_for(table).assign(study=study))
     together = pd.concat(tables, ignore_index=True)
@@ -50,6 +56,24 @@ def recheck_coverage(table: pd.DataFrame, **groups: int) -> None:
     report_match(n_rows)
 
 
-def _stored_plan(study: str) -> Plan:
+def run_coverage(
+    study: str,
+    out: str | Path,
+    replications: int | None = None,
+    groups: Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """Add the replications that the file `out` lacks, and return all that it then holds.
+
+    By default `replications` and `groups` are those of the book. `run_study` has more options.
+    """
+    run_plan(make_plan(_full_name(study), replications, groups=groups), out)
+    return read_results(Path(out).expanduser())
+
+
+def _full_name(study: str) -> str:
     check_choice("study", study, _SHORT_NAMES)
-    return make_plan(_PREFIX + study)
+    return _PREFIX + study
+
+
+def _stored_plan(study: str) -> Plan:
+    return make_plan(_full_name(study))

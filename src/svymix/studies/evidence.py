@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from svymix import plots
 from svymix.errors import InputError, check_choice
 from svymix.studies.definitions import paper
+from svymix.studies.plan import make_plan
 from svymix.studies.populations import READINGS
-from svymix.studies.runner import make_plan
 from svymix.studies.stored import check_replication, load_stored, report_match, stored_plans
 
 __all__ = ["SHORT_LABELS", "error_grid", "load_study", "recheck", "with_error"]

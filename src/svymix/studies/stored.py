@@ -3,6 +3,7 @@
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ import pandas as pd
 from svymix.classroom import data_path
 from svymix.errors import InputError
 from svymix.studies.definitions import STUDIES
-from svymix.studies.replication import replicate
+from svymix.studies.plan import Plan, make_plan
 from svymix.studies.results import read_results
-from svymix.studies.runner import Plan, make_plan, run_study
+from svymix.studies.runner import run_plan
 from svymix.studies.summary import warn_of_failures
 
 TOLERANCE = 1e-3  # relative and absolute; other processors round differently
@@ -20,7 +21,7 @@ TOLERANCE = 1e-3  # relative and absolute; other processors round differently
 
 def stored_plans(name: str) -> list[Plan]:
     """A study has a file for each choice of its named settings. Numbers keep their defaults."""
-    choices = {
+    choices: dict[str, tuple[Any, ...]] = {
         option: setting.allowed
         for option, setting in STUDIES[name].settings.items()
         if not isinstance(setting.allowed, range)
@@ -41,11 +42,13 @@ def load_stored(plan: Plan, rerun: bool) -> pd.DataFrame:
     name = file_name(plan)
     if rerun:
         with TemporaryDirectory() as folder:
-            return run_study(plan.name, Path(folder) / name, **plan.settings)
+            return run_plan(plan, Path(folder) / name)
     table = read_results(data_path(f"results/{name}"))
     for note, value in {"study": plan.name, **plan.settings}.items():
         if table.attrs.get(note) != value:
-            raise InputError(f"data/results/{name} holds another study. Run `make study AFRESH=1`.")
+            raise InputError(
+                f"data/results/{name} holds another study. Delete it, and run `make study`."
+            )
     if plan.missing_jobs(table):
         raise InputError(f"data/results/{name} is unfinished. Run `make study`.")
     table = table[table["replication"] <= plan.replications]
@@ -55,18 +58,27 @@ def load_stored(plan: Plan, rerun: bool) -> pd.DataFrame:
 
 def check_replication(rows: pd.DataFrame, plan: Plan) -> None:
     """Recompute the one replication that `rows` hold. Raise if any number differs."""
-    key = rows.iloc[0][plan.study.replication_key].to_dict()
-    live = replicate(plan.name, seed=plan.seed, **plan.settings, **key)
+    scenario = {factor: rows[factor].iloc[0] for factor in plan.study.factors}
+    replication = rows["replication"].iloc[0]
+    live = plan.job(scenario, replication)()
     numbers = plan.study.numbers
     if len(live) != len(rows) or not np.allclose(
         live[numbers], rows[numbers], rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True
     ):
-        scenario = ", ".join(f"{key[factor]} {factor}" for factor in plan.study.factors)
+        levels = ", ".join(f"{level} {factor}" for factor, level in scenario.items())
         raise AssertionError(
-            f"Replication {key['replication']} of {file_name(plan)} with {scenario} is not what is "
+            f"Replication {replication} of {file_name(plan)} with {levels} is not what is "
             "stored: the code or a library has changed. Delete that file and run `make study`, "
             "redo every study with `make study AFRESH=1`, or set RERUN = True in the chapter."
         )
+
+
+def recheck_stored(plan: Plan) -> int:
+    """Recompute the first stored replication of each scenario, and count the rows that match."""
+    first = plan._replace(replications=1).rows_asked_for(load_stored(plan, rerun=False))
+    for _, rows in first.groupby(list(plan.study.factors)):
+        check_replication(rows, plan)
+    return len(first)
 
 
 def report_match(n_rows: int) -> None:

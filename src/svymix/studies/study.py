@@ -89,7 +89,10 @@ class Study(NamedTuple):
         known = [*self.settings, *self.factors]
         for name, value in given.items():
             if value is not None and name not in known:
-                raise InputError(f"This study has no {name}. It has: {', '.join(known)}.")
+                raise InputError(
+                    f"This study has no {name} to choose. Leave it out. "
+                    f"Its own options are: {', '.join(known)}."
+                )
 
     def chosen_settings(self, given: Mapping[str, Any]) -> dict[str, Level]:
         """Each setting's value: the one given, or else its default."""
@@ -114,6 +117,11 @@ class Study(NamedTuple):
         """Every combination of the factors' levels to which some method applies."""
         crossed = (dict(zip(levels, values, strict=True)) for values in product(*levels.values()))
         return [scenario for scenario in crossed if self.methods(**scenario)]
+
+
+def flag_of(name: str) -> str:
+    """How `svymix study` spells a factor or a setting."""
+    return "--" + name.replace("_", "-")
 
 
 def level_type(allowed: Allowed) -> type:

@@ -1,0 +1,89 @@
+"""From the design's flags to a `Design`: weights, rules, strata, PSUs and replicates."""
+
+import argparse
+import re
+from fnmatch import fnmatchcase
+from typing import Any
+
+import svymix
+from svymix.cli.values import by_name, column_names, given
+from svymix.errors import InputError
+
+# Each rule's class and keywords. The class is named, not imported, to keep --help quick.
+RULES: dict[str, tuple[str, dict[str, bool]]] = {
+    "sum-weights": ("SumWeights", {}),
+    "sum-probabilities": ("SumProbabilities", {}),
+    "sum-probabilities-raw": ("SumProbabilities", {"normalise": False}),
+    "product-complement": ("ProductComplement", {}),
+    "product-complement-raw": ("ProductComplement", {"normalise": False}),
+}
+
+
+def read_design(args: argparse.Namespace, columns: list[str]) -> "svymix.Design":
+    """`columns` are the file's. They tell a column from a rule, a list or a pattern."""
+    return svymix.Design(
+        group_weights=_group_weights(args, columns),
+        replicates=_replicates(args, columns),
+        strata=column_names(args.strata, columns),
+        psu=column_names(args.psu, columns),
+        **given(args, "weights conditional_weights fpc lonely_psu"),
+    )
+
+
+def _group_weights(args: argparse.Namespace, columns: list[str]) -> Any:
+    """A column or a rule, or a dict with one for each grouping factor, or None."""
+    sizes = by_name("--group-sizes", args.group_sizes, columns)
+    by_factor: dict[str, Any] = {}
+    for factor, text in by_name("--group-weights", args.group_weights, columns).items():
+        rule = _as_rule_name(text)
+        if rule in RULES and text.lower() in map(str.lower, columns):
+            raise InputError(f"{text} is a rule and a column. Write rule:{text} or column:{text}.")
+        if rule == "sum-weights":
+            size_column = sizes.pop(factor, None) or sizes.pop("", None)
+            by_factor[factor] = svymix.SumWeights(sizes=size_column)
+        elif rule in RULES:
+            class_name, keywords = RULES[rule]
+            by_factor[factor] = getattr(svymix, class_name)(**keywords)
+        else:
+            by_factor[factor] = text.removeprefix("column:")
+    if sizes:
+        raise InputError("--group-sizes needs --group-weights sum-weights, for the same factor.")
+    return by_factor.get("", by_factor or None)
+
+
+def _as_rule_name(text: str) -> str:
+    """Respell rule:sum-weights, Sum_Weights or Python's SumWeights() as sum-weights."""
+    hyphenated = re.sub(r"_|(?<=[a-z])(?=[A-Z].*\(\)$)", "-", text.removeprefix("rule:"))
+    return hyphenated.lower().removesuffix("()")
+
+
+def _replicates(args: argparse.Namespace, columns: list[str]) -> "svymix.Replicates | None":
+    by_columns = given(args, "replicates replicate_method rho replicate_scale")
+    if args.zones or args.zone_scheme:
+        if by_columns or not (args.zones and args.zone_scheme):
+            raise InputError(
+                "Zones need --zones ZONE HALF and --zone-scheme one or both, and no other "
+                "replicate option."
+            )
+        return svymix.Replicates.from_zones(*args.zones, scheme=args.zone_scheme)
+    if not (args.replicates and args.replicate_method):
+        if by_columns:
+            raise InputError("Replicate weights need both --replicates and --replicate-method.")
+        return None
+    names = _replicate_columns(args, columns)
+    return svymix.Replicates(names, args.replicate_method, args.rho, args.replicate_scale)
+
+
+def _replicate_columns(args: argparse.Namespace, columns: list[str]) -> list[str]:
+    """Expand the patterns. "w*" is meant to match w1, w2 and so on, not the weight w itself."""
+    base_weights = {str(name).lower() for name in (args.weights, args.conditional_weights)}
+    base_weights |= {text.rpartition("=")[2].lower() for text in args.group_weights}
+    candidates = [name for name in columns if name.lower() not in base_weights]
+    patterns = ",".join(args.replicates).lower().split(",")
+    names = []
+    for pattern in filter(None, map(str.strip, patterns)):
+        matches = [name for name in candidates if fnmatchcase(name.lower(), pattern)]
+        if not matches:
+            raise InputError(f"--replicates {pattern} matches no column but the weights.")
+        names += matches
+    return list(dict.fromkeys(names))

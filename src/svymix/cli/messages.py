@@ -1,0 +1,50 @@
+"""The library's warnings and errors, as single lines that speak of flags, not of keywords."""
+
+import contextlib
+import re
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import svymix
+
+
+@contextlib.contextmanager
+def plain_warnings(cache: Path | None) -> Iterator[None]:
+    """Show each warning as one line. A damaged cache is not the user's concern: start it afresh."""
+    damaged = False
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        nonlocal damaged
+        if "persistent compilation cache" in str(message):
+            damaged = True
+        else:
+            print("svymix: warning:", *_as_flags(str(message)).split(), file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", svymix.SvymixWarning)
+        warnings.showwarning = show
+        yield
+    if damaged and cache:
+        shutil.rmtree(cache, ignore_errors=True)
+
+
+def error_message(error: Exception) -> str:
+    message = str(error)
+    if isinstance(error, OSError) and error.filename:
+        message = f"{error.filename}: {error.strerror}."
+    elif "group_weights=" in message:  # the library's advice is in Python
+        message += " Here, write --group-weights COLUMN or RULE; --help lists the rules."
+    return _as_flags(message)
+
+
+def _as_flags(message: str) -> str:
+    """Respell the library's advice, such as lonely_psu='centre', for the command line."""
+    message = re.sub(
+        r"strata=\[([^]]*)\]", lambda found: "--strata " + found[1].replace("', '", ","), message
+    )
+    options = r"\b(lonely_psu|psu|weighting|scale|engine|variance)='([^']*)'"
+    return re.sub(options, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", message)
