@@ -13,6 +13,7 @@ import svymix
 import svymix.studies
 from svymix import Design, ProductComplement, Replicates, SumProbabilities, SumWeights
 from svymix.cli import main
+from svymix.model.families import FAMILIES
 
 MODEL = "y ~ x1 + (1|group)"
 WEIGHTS = "--weights weight --group-weights group_weight"
@@ -158,6 +159,12 @@ def test_a_member_of_an_archive_can_be_chosen(run):
     assert run("--member second.csv", file="both.zip") == run()
 
 
+def test_a_new_family_is_offered(run, asked, monkeypatch):
+    monkeypatch.setitem(FAMILIES, "zero_inflated", FAMILIES["poisson"])
+    assert asked("--family Zero-Inflated")["family"] == "zero_inflated"
+    assert "gaussian, zero_inflated" in run("--family normal", file="absent.csv")[2]
+
+
 def test_the_other_options_reach_the_library(asked):
     call = asked(
         "--conditional-weights c --strata s --psu p --fpc f --lonely-psu centre --domain d "
@@ -223,13 +230,37 @@ def test_a_study_writes_its_file_and_prints_a_summary(capsys):
     assert main(command) == 2  # other settings
 
 
+def test_a_coverage_study_runs_by_the_same_command(capsys):
+    options = ["--replications=2", "--groups=100", "--workers=1", "--out=a.csv"]
+    assert main(["study", "coverage-poisson", *options]) == 0
+    header, *lines = capsys.readouterr().out.splitlines()
+    assert {"failed", "coverage_se", "width"} <= set(header.split()) and len(lines) == 3 * 3
+    assert len(svymix.studies.read_results("a.csv")) == 2 * 3 * 3
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("coverage", "Choose from: direct, pairwise, indirect, coverage-poisson"),
+        ("direct --heterogeneity row", "Choose from: group, unit"),
+        ("coverage-overdispersion --heterogeneity group", "no heterogeneity to choose"),
+        ("coverage-binomial --groups 2001", "from 2 to 2,000"),
+    ],
+)
+def test_a_bad_study_gets_one_message_and_no_file(capsys, words, message):
+    assert main(["study", *words.split(), "--out=a.csv"]) == 2
+    out, err = capsys.readouterr()
+    assert (out, len(err.splitlines())) == ("", 1) and message in err
+    assert not os.path.exists("a.csv")
+
+
 # The command, with a tiny JAX program standing in for a NUTS fit.
 COMPILE = """
 from svymix import cli
 def compile_and_run(args):
     import jax
     print(jax.jit(lambda x: x + 1)(1))
-cli._fit = compile_and_run
+cli.fit.run = compile_and_run
 raise SystemExit(cli.main(["fit", "sample.csv", "y ~ 1", "--family", "poisson"]))
 """
 

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from svymix.errors import InputError
-from svymix.studies import STUDIES, evidence, run_study
+from svymix.studies import STUDIES, run_study
+from svymix.studies.definitions.paper import population_groups
 from svymix.studies.evidence import error_grid, load_study, recheck
 
 
@@ -12,8 +13,8 @@ from svymix.studies.evidence import error_grid, load_study, recheck
 def tiny(tmp_path, monkeypatch):
     """A book whose direct study has one replication of one population size."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(evidence, "REPLICATIONS", 1)
-    monkeypatch.setitem(STUDIES, "direct", STUDIES["direct"]._replace(groups=(50,)))
+    study = STUDIES["direct"]._replace(factors=population_groups(50), replications=1)
+    monkeypatch.setitem(STUDIES, "direct", study)
 
     def store(reading, **options):
         out = tmp_path / "data" / "results" / f"direct-{reading}.csv.gz"
@@ -35,7 +36,7 @@ def test_a_rerun_gives_the_first_stored_replications_and_leaves_the_files(tiny):
 
 def test_an_unfinished_study_is_refused(tiny, monkeypatch):
     tiny("group", replications=1)
-    monkeypatch.setattr(evidence, "REPLICATIONS", 2)
+    monkeypatch.setitem(STUDIES, "direct", STUDIES["direct"]._replace(replications=2))
     with pytest.raises(InputError, match="direct-group.csv.gz is unfinished. Run `make study`"):
         load_study("direct")
 

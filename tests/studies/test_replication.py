@@ -6,13 +6,20 @@ import pandas as pd
 import pytest
 
 import svymix
-from svymix.studies import STUDIES, paper_population, replicate, replication, summarise
+from svymix.studies import STUDIES, paper_population, replicate, summarise
+from svymix.studies.definitions import paper
+
+PAPERS_METHODS = {
+    "direct": ["single", "double", "srs"],
+    "pairwise": ["double", "srs", "pairwise-paper", "pairwise-adaptive"],
+    "indirect": ["single", "srs", *paper.GROUP_RULES],
+}
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize("study", PAPERS_METHODS)
 def test_a_replication_holds_every_method_and_repeats_exactly(study):
     rows = replicate(study, 500, 1)
-    assert rows["method"].tolist() == np.repeat(STUDIES[study].methods, 3).tolist()
+    assert rows["method"].tolist() == np.repeat(PAPERS_METHODS[study], 3).tolist()
     assert not rows["status"].str.startswith("failed").any()
     assert ((rows["lower"] < rows["estimate"]) & (rows["estimate"] < rows["upper"])).all()
     assert rows["estimate"].is_unique and rows["truth"].nunique() == 3
@@ -28,7 +35,7 @@ def test_every_coordinate_gives_a_new_population(monkeypatch):
         seeds.append(seed)
         return paper_population(*arguments, seed=seed, **options)
 
-    monkeypatch.setattr(replication, "paper_population", spy)
+    monkeypatch.setattr(paper, "paper_population", spy)
     start = {"study": "direct", "groups": 50, "replication": 1}
     changes = [{}, {"groups": 100}, {"replication": 2}, {"seed": 1}, {"heterogeneity": "unit"}]
     for change in [*changes, {"study": "indirect"}]:
@@ -38,7 +45,8 @@ def test_every_coordinate_gives_a_new_population(monkeypatch):
 
 def test_a_method_does_not_depend_on_the_others(monkeypatch):
     expected = replicate("direct", 50, 1).query("method == 'srs'").reset_index(drop=True)
-    monkeypatch.setitem(STUDIES, "direct", STUDIES["direct"]._replace(methods=("srs",)))
+    alone = STUDIES["direct"]._replace(methods=lambda groups: {"srs": paper.PARAMETERS})
+    monkeypatch.setitem(STUDIES, "direct", alone)
     pd.testing.assert_frame_equal(replicate("direct", 50, 1), expected, check_exact=True)
 
 

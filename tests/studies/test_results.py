@@ -1,28 +1,28 @@
 """The study's file. Fits are replaced by made-up rows, so that many cuts can be tried quickly."""
 
 import gzip
-from itertools import product
 
 import pandas as pd
 import pytest
 
 from svymix.errors import InputError, SvymixWarning
-from svymix.studies import STUDIES, read_results, run_study, runner
-from svymix.studies.replication import COLUMNS, PARAMETERS
+from svymix.studies import STUDIES, plan, read_results, run_study, runner
+from svymix.studies.locking import locked
 
 
 @pytest.fixture(autouse=True)
 def calls(monkeypatch):
     made = []
 
-    def made_up(study, groups, b, **_):
-        made.append((groups, b))
+    def made_up(study, groups, replication, **_):
+        made.append((groups, b := replication))
         status = "failed: no" if b == 9 else 'warning: σ², "quoted"'
-        rows = product(STUDIES[study].methods, PARAMETERS)
+        methods = STUDIES[study].methods(groups=groups)
+        rows = [(method, name) for method, names in methods.items() for name in names]
         rows = [[groups, b, *row, b / 7, 1.0, -1e-7, 2.5, status] for row in rows]
-        return pd.DataFrame(rows, columns=COLUMNS)
+        return pd.DataFrame(rows, columns=list(STUDIES[study].columns))
 
-    monkeypatch.setattr(runner, "replicate", made_up)
+    monkeypatch.setattr(plan, "replicate", made_up)
     monkeypatch.setattr(runner, "version", lambda name: "1")
     return made
 
@@ -118,6 +118,7 @@ def test_other_settings_are_refused(tmp_path, other):
         ("a.csv", lambda ours: ours.replace(b"format: 1", b"format: 12"), "Upgrade"),
         ("a.csv", lambda ours: ours.replace(b"truth", b"true"), "damaged"),
         ("a.csv", lambda ours: ours.replace(b"2.5", b"wide", 1), "damaged"),
+        ("a.csv", lambda ours: ours.replace(b"srs", b"other", 1), "damaged"),
         ("a.csv", lambda ours: ours + ours.splitlines(True)[-1], "damaged"),
     ],
 )
@@ -129,9 +130,16 @@ def test_foreign_and_damaged_files_are_left_untouched(tmp_path, name, spoil, mes
     assert path.read_bytes() == content and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_finished_file_keeps_its_bytes_however_it_was_packed(tmp_path):
+    run(path := tmp_path / "study.csv.gz")
+    path.write_bytes(packed := gzip.compress(gzip.decompress(path.read_bytes()), compresslevel=1))
+    run(path)
+    assert path.read_bytes() == packed
+
+
 def test_a_second_run_in_one_process_is_refused(tmp_path):
     path = tmp_path.resolve() / "study.csv"
-    with runner.results.locked(path), pytest.raises(InputError, match="Another study"):
+    with locked(path), pytest.raises(InputError, match="Another study"):
         run(path)
     assert len(run(path)) == 36
 
@@ -156,6 +164,10 @@ def test_progress_counts_what_was_already_done(tmp_path, monkeypatch, capsys):
         ("a.csv", {"replications": 0}, "replications must be"),
         ("a.csv", {"groups": []}, "groups must be"),
         ("a.csv", {"groups": [50, 9999]}, "groups must be .* not 9999"),
+        ("a.csv", {"heterogeneity": "row"}, "Choose from: group, unit"),
+        ("a.csv", {"study": "coverage-overdispersion", "heterogeneity": "group"}, "Leave it out"),
+        ("a.csv", {"study": "coverage-crossed", "groups": [1001]}, "from 2 to 1,000"),
+        ("a.csv", {"replicates": 3}, "no replicates"),
         ("a.csv", {"seed": -1}, "seed must be"),
         ("a.csv", {"workers": 0}, "workers must be"),
         ("a.csv", {"executor": object()}, "only one of"),

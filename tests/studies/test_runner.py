@@ -11,15 +11,36 @@ import pandas as pd
 import psutil
 import pytest
 
+import svymix
 from svymix.errors import InputError
 from svymix.studies import read_results, replicate, results, run_study
 
 SETTINGS = {"replications": 12, "groups": [50, 200], "seed": 3}
+# Each worker must make this study's one population, and its census, for itself.
+COVERAGE = {"study": "coverage-gaussian", "replications": 3, "groups": [25, 40], "seed": 3}
 
 
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
     return run_study("direct", tmp_path_factory.mktemp("serial") / "a.csv", workers=1, **SETTINGS)
+
+
+@pytest.fixture(scope="module")
+def serial_coverage(tmp_path_factory):
+    return run_study(out=tmp_path_factory.mktemp("serial") / "a.csv", workers=1, **COVERAGE)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with pytest.importorskip("distributed").LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(tmp_path),
+    ) as cluster:
+        yield cluster
 
 
 def assert_same(table, expected):
@@ -87,8 +108,9 @@ def test_a_stopped_study_leaves_no_workers_and_resumes(serial, tmp_path, stop, n
 
 
 @pytest.mark.slow
-def test_dask_gives_the_same_table_although_a_worker_is_killed(serial, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
+def test_dask_gives_the_same_table_although_a_worker_is_killed(
+    serial, cluster, tmp_path, monkeypatch
+):
     append, killed = results.append, []
 
     def kill_at_the_first_result(path, rows):
@@ -98,18 +120,22 @@ def test_dask_gives_the_same_table_although_a_worker_is_killed(serial, tmp_path,
         append(path, rows)
 
     monkeypatch.setattr(results, "append", kill_at_the_first_result)
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path),
-    ) as cluster:
-        address = cluster.scheduler_address
-        table = run_study("direct", tmp_path / "a.csv", scheduler=address, **SETTINGS)
+    table = run_study("direct", tmp_path / "a.csv", scheduler=cluster.scheduler_address, **SETTINGS)
     assert len(killed) == 1
     assert_same(table, serial)
+
+
+@pytest.mark.slow
+def test_a_coverage_study_runs_in_other_processes(serial_coverage, tmp_path, monkeypatch):
+    monkeypatch.setattr(svymix, "fit", None)  # so a fit in this process would fail
+    assert_same(run_study(out=tmp_path / "a.csv", workers=2, **COVERAGE), serial_coverage)
+
+
+@pytest.mark.slow
+def test_a_coverage_study_runs_on_dask(serial_coverage, cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(svymix, "fit", None)
+    table = run_study(out=tmp_path / "a.csv", scheduler=cluster.scheduler_address, **COVERAGE)
+    assert_same(table, serial_coverage)
 
 
 def test_dask_that_is_missing_or_unreachable_is_explained(tmp_path, monkeypatch):

@@ -76,10 +76,14 @@ def _encode(path: Path, text: str) -> bytes:
 
 
 def _holds_exactly(path: Path, text: str) -> bool:
+    """Does the file hold this text, uncut and in one piece, as `rewrite` leaves it?"""
     try:
         data = path.read_bytes()
-        return (gzip.decompress(data) if _is_packed(path) else data) == text.encode()
-    except (OSError, EOFError, zlib.error):  # absent, or cut short
+        if not _is_packed(path):
+            return data == text.encode()
+        member = zlib.decompressobj(wbits=GZIP_WBITS)
+        return member.decompress(data) == text.encode() and member.eof and not member.unused_data
+    except (OSError, zlib.error):
         return False
 
 
