@@ -10,6 +10,8 @@ from svymix.studies.stored import file_name, recheck_stored, stored_plans
 from tools import RESULTS, ROOT, studies
 
 PLANS = [plan for name in STUDIES for plan in stored_plans(name)]
+# NUTS can turn another processor's rounding into other draws, so `make recheck` alone tries it.
+WITHOUT_NUTS = [plan for plan in PLANS if plan.name != "coverage-crossed"]
 
 
 def test_every_study_has_its_files_and_every_file_its_study():
@@ -17,7 +19,7 @@ def test_every_study_has_its_files_and_every_file_its_study():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", PLANS, ids=file_name)
+@pytest.mark.parametrize("plan", WITHOUT_NUTS, ids=file_name)
 def test_todays_code_gives_the_stored_numbers(plan, monkeypatch):
     monkeypatch.chdir(ROOT)
     methods = [plan.study.methods(**scenario) for scenario in plan.scenarios]
