@@ -14,6 +14,7 @@ ORDER = [
     "errors",
     "progress",
     "handlers",
+    "textbook",
     "files",
     "survey",
     "formula",
@@ -61,6 +62,10 @@ def test_every_module_has_a_place_in_the_order():
 @pytest.mark.parametrize("part", ORDER)
 def test_imports_point_up_the_list(part):
     assert imports_of(part) <= set(ORDER[: ORDER.index(part)])
+
+
+def test_the_library_does_not_use_the_textbook_that_it_is_held_against():
+    assert [part for part in [*ORDER, "__init__"] if "textbook" in imports_of(part)] == []
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,66 @@
+"""Draw from a NumPyro model, and check the draws."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import MCMC, NUTS
+
+
+class Posterior(NamedTuple):
+    draws: dict[str, np.ndarray]  # by name: (chains, draws, ...)
+    summary: pd.DataFrame  # a row for each number, such as "beta[0]"
+
+
+def run_nuts(
+    model: Callable[..., None],
+    *data: Any,
+    seed: int,
+    draws: int = 1000,  # in each of four chains
+) -> Posterior:
+    """Draw from model(*data), and warn if the draws cannot be trusted.
+
+    The pseudo-posterior: (2.3) eq-pseudo-posterior.
+    """
+    mcmc = MCMC(
+        NUTS(lambda: model(*data)),
+        num_warmup=500,
+        num_samples=draws,
+        num_chains=4,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(seed))
+    chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    summary = summarise(chains)
+
+    divergences = mcmc.get_extra_fields()["diverging"].sum()
+    mixed = (summary["r_hat"] < 1.05) & (summary["ess"] > 100)
+    if divergences or not mixed.all():
+        trouble = f"{divergences} diverged, {sum(~mixed)} rows mixed badly"
+        warnings.warn(f"Do not trust the draws: {trouble}.", stacklevel=2)
+    return Posterior(chains, summary)
+
+
+def summarise(chains: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Each number's mean and SD, and the checks of its draws.
+
+    The pseudo-posterior: (2.5) eq-pseudo-error.
+    """
+    rows = {}
+    for name, values in chains.items():
+        for place in np.ndindex(values.shape[2:]):  # each entry of a vector
+            theta = values[:, :, *place].astype(float)  # (chains, draws)
+            ess = effective_sample_size(theta)
+            rows[f"{name}{list(place)}" if place else name] = {
+                "mean": theta.mean(),
+                "sd": theta.std(),
+                "mc_error": theta.std() / np.sqrt(ess),
+                "ess": ess,
+                "r_hat": split_gelman_rubin(theta),
+            }
+    return pd.DataFrame(rows, dtype=float).T

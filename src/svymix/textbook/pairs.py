@@ -1,0 +1,103 @@
+"""The pair-integrated likelihood of the Poisson mixed model."""
+
+import warnings
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.stats import norm, poisson
+from statsmodels.base.model import GenericLikelihoodModel
+
+from svymix.textbook.arrays import group_index, per_group, positive, regression
+from svymix.textbook.weights import group_sum
+
+
+def weighted_pairs(
+    group: ArrayLike,  # (n,) labels
+    w_unit: ArrayLike,  # (n,) w_gj, unscaled
+    w_group: ArrayLike,  # (n,) w_g, unscaled
+    joint: str,  # "hajek" or "independent"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The units j and k of all P pairs (2, P), and their weights (P,).
+
+    Informative random effects: (3.2) eq-effects-stages.
+    Integrating first: (6.3) eq-integrating-pairs,
+    (6.4) eq-integrating-joint, (6.5) eq-integrating-d.
+    """
+    g = group_index(group)
+    members = [np.flatnonzero(g == one) for one in np.unique(g)]
+    if alone := sum(len(units) == 1 for units in members):
+        warnings.warn(f"{alone} groups form no pair.", stacklevel=3)
+    j, k = np.transpose([p for m in members for p in combinations(m, 2)])
+
+    w_g = per_group(w_group, g)[g]
+    pi = w_g / positive(w_unit)  # pi_j|g: (3.2)
+    if np.any(pi > 1.001):  # with room for a file's rounding
+        raise ValueError("w_unit is below w_group. Give both unscaled.")
+    pi = np.minimum(pi, 1)
+
+    d = group_sum(1 - pi, g) + 1e-12  # (6.5), which may be 0
+    hajek = 1 - (1 - pi[j]) * (1 - pi[k]) / d[j]
+    bracket = {"hajek": hajek, "independent": 1}[joint]
+    pi_jk = pi[j] * pi[k] * bracket  # (6.4)
+    return np.array([j, k]), w_g[j] / pi_jk  # (6.3)
+
+
+def log_integrals(
+    y: np.ndarray,  # (2, P) the counts of each pair
+    eta: np.ndarray,  # (2, P) their log means when u = 0
+    sigma: float,
+    Q: int = 25,
+) -> np.ndarray:
+    """Each pair's l_gjk (P,), by adaptive quadrature with Q nodes.
+
+    Integrating first: (6.2) eq-integrating-pair,
+    (6.6) eq-integrating-quadrature, (6.7) eq-integrating-sums,
+    (6.8) eq-integrating-peak.
+    """
+    A, B = y.sum(axis=0), np.exp(eta).sum(axis=0)  # (6.7)
+    omega = special.wrightomega(np.log(sigma**2 * B) + sigma**2 * A)
+    c, s = sigma**2 * A - omega, sigma / np.sqrt(1 + omega)  # (6.8)
+
+    z, a = special.roots_hermitenorm(Q)
+    u = c + s * z[:, None]  # (Q, P): the nodes of (6.6)
+    log_h = (  # the integrand of (6.2)
+        poisson.logpmf(y[0], np.exp(eta[0] + u))
+        + poisson.logpmf(y[1], np.exp(eta[1] + u))
+        + norm.logpdf(u, scale=sigma)
+    )
+    log_terms = (np.log(a) + z**2 / 2)[:, None] + log_h
+    return np.log(s) + special.logsumexp(log_terms, axis=0)  # (6.6)
+
+
+def maximise_pairs(
+    y: ArrayLike,  # (n,) counts
+    x: ArrayLike | None,  # (n,) or (n, p - 1) predictors, or None
+    group: ArrayLike,  # (n,) labels
+    w_unit: ArrayLike,  # (n,) w_gj, unscaled
+    w_group: ArrayLike,  # (n,) w_g, unscaled
+    joint: str = "hajek",  # or "independent"
+) -> pd.Series:
+    """The pair-integrated estimates of beta[0], beta[1], ... and sigma2.
+
+    Integrating first: (6.2) eq-integrating-pair,
+    (6.3) eq-integrating-pairs.
+    """
+    counts, X = regression(y, x)
+    pairs, w_pair = weighted_pairs(group, w_unit, w_group, joint)
+
+    def objective(params: np.ndarray) -> float:
+        eta, sigma = X @ params[:-1], np.exp(params[-1])
+        ell = log_integrals(counts[pairs], eta[pairs], sigma)  # (6.2)
+        return len(counts) * np.average(ell, weights=w_pair)  # (6.3), scaled
+
+    model = GenericLikelihoodModel(counts, loglike=objective)
+    start = np.zeros(X.shape[1] + 1)  # beta, and then log(sigma)
+    found = model.fit(start, "bfgs", disp=False, skip_hessian=True)
+    if not found.mle_retvals["converged"]:
+        raise RuntimeError("No maximum was found. Try standardising x.")
+    *beta, log_sigma = found.params
+    estimates = {f"beta[{i}]": value for i, value in enumerate(beta)}
+    return pd.Series(estimates | {"sigma2": np.exp(2 * log_sigma)})
