@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from svymix.classroom import Check, data_path, quote
+from svymix import classroom
+from svymix.classroom import Check, data_path, quote, show_source
 from svymix.errors import InputError
 
 
@@ -42,6 +45,17 @@ def test_a_check_that_would_pass_a_known_mistake_is_refused():
 def test_the_prose_cannot_quote_a_failed_number():
     with pytest.raises(InputError, match="bias is nan"):
         quote(bias=np.float64("nan"))
+
+
+def test_a_listing_is_the_installed_source(monkeypatch):
+    shown = []
+    monkeypatch.setattr("IPython.display.display", lambda bundle, raw: shown.append(bundle))
+    show_source(data_path, quote)
+    (bundle,) = shown
+    assert bundle["text/plain"].startswith("def data_path(")
+    assert "def quote(" in bundle["text/plain"]
+    assert bundle["text/plain"] in Path(classroom.__file__).read_text("utf-8")
+    assert bundle["text/markdown"] == f"````python\n{bundle['text/plain']}````"
 
 
 def test_data_is_found_beside_a_handout_and_then_in_the_clone(tmp_path, monkeypatch):

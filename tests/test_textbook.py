@@ -210,7 +210,7 @@ def test_the_librarys_pairs_are_the_textbooks(request, sample, joint):
 
 
 def test_a_group_of_one_is_left_out_with_a_warning(pairs):
-    with pytest.warns(UserWarning, match="1 groups form no pair"):
+    with pytest.warns(UserWarning, match="form no pair: 1 lost"):
         found = textbook.maximise_pairs(*columns(pairs.iloc[1:]))
     np.testing.assert_allclose(found, textbook.maximise_pairs(*columns(pairs.iloc[2:])), atol=1e-4)
 

@@ -1,5 +1,6 @@
-"""What the chapters need beyond statistics: their data, quoted numbers and exercise checks."""
+"""What the chapters need beyond statistics: data, listings, quoted numbers and exercise checks."""
 
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from svymix.errors import InputError
 
-__all__ = ["Check", "data_path", "quote"]
+__all__ = ["Check", "data_path", "quote", "show_source"]
 
 
 def data_path(name: str) -> Path:
@@ -37,6 +38,15 @@ def quote(**values: Any) -> None:
             raise InputError(f"{name} is {plain}, which the prose cannot quote.")
         metadata = {"scrapbook": {"name": name, "mime_prefix": prefix}}
         display({prefix + "text/plain": repr(plain)}, raw=True, metadata=metadata)
+
+
+def show_source(*objects: Any) -> None:
+    """Display the source of functions, classes or modules in a notebook, as they are installed."""
+    from IPython.display import display
+
+    source = "\n\n".join(inspect.getsource(one) for one in objects)
+    # Markdown, unlike HTML, takes the colours of each theme, and reaches the PDF.
+    display({"text/markdown": f"````python\n{source}````", "text/plain": source}, raw=True)
 
 
 class Check:

@@ -27,7 +27,7 @@ def run_nuts(
     The pseudo-posterior: (2.3) eq-pseudo-posterior.
     """
     mcmc = MCMC(
-        NUTS(lambda: model(*data)),
+        NUTS(lambda: model(*data)),  # the model's log density is (2.3)
         num_warmup=500,
         num_samples=draws,
         num_chains=4,
@@ -55,11 +55,11 @@ def summarise(chains: dict[str, np.ndarray]) -> pd.DataFrame:
     for name, values in chains.items():
         for place in np.ndindex(values.shape[2:]):  # each entry of a vector
             theta = values[:, :, *place].astype(float)  # (chains, draws)
-            ess = effective_sample_size(theta)
+            ess = effective_sample_size(theta)  # S_eff
             rows[f"{name}{list(place)}" if place else name] = {
                 "mean": theta.mean(),
                 "sd": theta.std(),
-                "mc_error": theta.std() / np.sqrt(ess),
+                "mc_error": theta.std() / np.sqrt(ess),  # (2.5)
                 "ess": ess,
                 "r_hat": split_gelman_rubin(theta),
             }

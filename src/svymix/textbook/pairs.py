@@ -29,7 +29,7 @@ def weighted_pairs(
     g = group_index(group)
     members = [np.flatnonzero(g == one) for one in np.unique(g)]
     if alone := sum(len(units) == 1 for units in members):
-        warnings.warn(f"{alone} groups form no pair.", stacklevel=3)
+        warnings.warn(f"Groups of one form no pair: {alone} lost.", stacklevel=3)
     j, k = np.transpose([p for m in members for p in combinations(m, 2)])
 
     w_g = per_group(w_group, g)[g]
