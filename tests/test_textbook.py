@@ -215,6 +215,11 @@ def test_a_group_of_one_is_left_out_with_a_warning(pairs):
     np.testing.assert_allclose(found, textbook.maximise_pairs(*columns(pairs.iloc[2:])), atol=1e-4)
 
 
+def test_a_sample_with_no_pair_is_refused(pairs):
+    with pytest.raises(ValueError, match="no pair"):
+        textbook.maximise_pairs(*columns(pairs.drop_duplicates("group")))
+
+
 @pytest.mark.parametrize("function", [textbook.poisson_model, textbook.maximise_pairs])
 @pytest.mark.parametrize(
     ("change", "message"),

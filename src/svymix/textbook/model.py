@@ -34,11 +34,11 @@ def poisson_model(
     sigma = numpyro.sample("sigma", dist.HalfNormal(1))
     numpyro.deterministic("sigma2", sigma**2)
 
-    # f(u_g | phi) ** w_g: (4.1), or (3.5) if every w_g is 1
+    # f(u_g | phi) ** w_g: (4.1) and (4.3), or (3.5) if every w_g is 1
     with numpyro.plate("groups", G), weighted(scale_weights(w_g)):
         u = numpyro.sample("u", dist.Normal(0, sigma))
 
-    # f(y_gj | u_g, theta) ** w_gj: (4.1) and (3.5) alike
+    # f(y_gj | u_g, theta) ** w_gj: (4.1) and (4.3), and (3.5) too
     mu = jnp.exp(X @ beta + u[g])  # (3.1)
     with numpyro.plate("units", n), weighted(scale_weights(w_unit)):
         numpyro.sample("y", dist.Poisson(mu), obs=y)

@@ -22,7 +22,7 @@ def run_nuts(
     seed: int,
     draws: int = 1000,  # in each of four chains
 ) -> Posterior:
-    """Draw from model(*data), and warn if the draws cannot be trusted.
+    """Draw from a model given its data, and warn of doubtful draws.
 
     The pseudo-posterior: (2.3) eq-pseudo-posterior.
     """
@@ -38,6 +38,7 @@ def run_nuts(
     chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
     summary = summarise(chains)
 
+    # Rules of thumb: the chains agree, and are worth 100 draws or more.
     divergences = mcmc.get_extra_fields()["diverging"].sum()
     mixed = (summary["r_hat"] < 1.05) & (summary["ess"] > 100)
     if divergences or not mixed.all():
@@ -53,12 +54,12 @@ def summarise(chains: dict[str, np.ndarray]) -> pd.DataFrame:
     """
     rows = {}
     for name, values in chains.items():
-        for place in np.ndindex(values.shape[2:]):  # each entry of a vector
+        for place in np.ndindex(values.shape[2:]):  # a vector's entries
             theta = values[:, :, *place].astype(float)  # (chains, draws)
             ess = effective_sample_size(theta)  # S_eff
             rows[f"{name}{list(place)}" if place else name] = {
-                "mean": theta.mean(),
-                "sd": theta.std(),
+                "mean": theta.mean(),  # (2.5)
+                "sd": theta.std(),  # (2.5)
                 "mc_error": theta.std() / np.sqrt(ess),  # (2.5)
                 "ess": ess,
                 "r_hat": split_gelman_rubin(theta),

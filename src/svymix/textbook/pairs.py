@@ -28,9 +28,13 @@ def weighted_pairs(
     """
     g = group_index(group)
     members = [np.flatnonzero(g == one) for one in np.unique(g)]
+    pairs = [pair for units in members for pair in combinations(units, 2)]
+    if not pairs:
+        raise ValueError("No group has two units, so there is no pair.")
     if alone := sum(len(units) == 1 for units in members):
-        warnings.warn(f"Groups of one form no pair: {alone} lost.", stacklevel=3)
-    j, k = np.transpose([p for m in members for p in combinations(m, 2)])
+        message = f"Groups of one form no pair: {alone} lost."
+        warnings.warn(message, stacklevel=3)
+    j, k = np.transpose(pairs)
 
     w_g = per_group(w_group, g)[g]
     pi = w_g / positive(w_unit)  # pi_j|g: (3.2)
@@ -38,8 +42,9 @@ def weighted_pairs(
         raise ValueError("w_unit is below w_group. Give both unscaled.")
     pi = np.minimum(pi, 1)
 
-    d = group_sum(1 - pi, g) + 1e-12  # (6.5), which may be 0
-    hajek = 1 - (1 - pi[j]) * (1 - pi[k]) / d[j]
+    d = group_sum(1 - pi, g)  # (6.5)
+    d = np.maximum(d, 1e-12)  # or a group taken whole would give 0 / 0
+    hajek = 1 - (1 - pi[j]) * (1 - pi[k]) / d[j]  # the bracket of (6.4)
     bracket = {"hajek": hajek, "independent": 1}[joint]
     pi_jk = pi[j] * pi[k] * bracket  # (6.4)
     return np.array([j, k]), w_g[j] / pi_jk  # (6.3)
@@ -58,10 +63,11 @@ def log_integrals(
     (6.8) eq-integrating-peak.
     """
     A, B = y.sum(axis=0), np.exp(eta).sum(axis=0)  # (6.7)
+    # omega, and then the peak's centre and width: (6.8)
     omega = special.wrightomega(np.log(sigma**2 * B) + sigma**2 * A)
-    c, s = sigma**2 * A - omega, sigma / np.sqrt(1 + omega)  # (6.8)
+    c, s = sigma**2 * A - omega, sigma / np.sqrt(1 + omega)
 
-    z, a = special.roots_hermitenorm(Q)
+    z, a = special.roots_hermitenorm(Q)  # z_q and a_q of (6.6)
     u = c + s * z[:, None]  # (Q, P): the nodes of (6.6)
     log_h = (  # the integrand of (6.2)
         poisson.logpmf(y[0], np.exp(eta[0] + u))
@@ -91,7 +97,8 @@ def maximise_pairs(
     def objective(params: np.ndarray) -> float:
         eta, sigma = X @ params[:-1], np.exp(params[-1])
         ell = log_integrals(counts[pairs], eta[pairs], sigma)  # (6.2)
-        return len(counts) * np.average(ell, weights=w_pair)  # (6.3), scaled
+        # (6.3), with the pairs' weights scaled to sum to n
+        return len(counts) * np.average(ell, weights=w_pair)
 
     model = GenericLikelihoodModel(counts, loglike=objective)
     start = np.zeros(X.shape[1] + 1)  # beta, and then log(sigma)
