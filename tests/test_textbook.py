@@ -238,9 +238,26 @@ def test_a_slip_is_refused(uneven, function, change, message):
         function(*columns(uneven.assign(**change)))
 
 
+@pytest.mark.parametrize("function", [textbook.poisson_model, textbook.maximise_pairs])
+@pytest.mark.parametrize("short", [[0], [1], [0, 1], [2, 3, 4], [3], [4]])
+@pytest.mark.parametrize("length", [1, 30])
+def test_columns_of_different_lengths_are_refused(uneven, function, short, length):
+    arrays = [one.iloc[:length] if i in short else one for i, one in enumerate(columns(uneven))]
+    with pytest.raises(ValueError, match="for each unit"), numpyro.handlers.seed(rng_seed=1):
+        function(*arrays)
+
+
+def test_an_unknown_joint_probability_is_refused(uneven):
+    with pytest.raises(ValueError, match='"hajek" or "independent"'):
+        textbook.maximise_pairs(*columns(uneven), "Hajek")
+
+
 def test_scaled_weights_are_refused_where_probabilities_are_needed(uneven):
     scaled = uneven.assign(weight=textbook.scale_weights(uneven["weight"]))
     with pytest.raises(ValueError, match="unscaled"):
         textbook.maximise_pairs(*columns(scaled))
     with pytest.raises(ValueError, match="unscaled"):
         textbook.product_complement(scaled["group"], scaled["weight"])
+    scaled = uneven.assign(group_weight=textbook.scale_weights(uneven["group_weight"]))
+    with pytest.raises(ValueError, match="unscaled"):
+        textbook.maximise_pairs(*columns(scaled))

@@ -7,6 +7,7 @@ import pytest
 import yaml
 from bs4 import BeautifulSoup
 
+from svymix import textbook
 from tools import ROOT
 
 SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("src/svymix/textbook/*.py")}
@@ -29,23 +30,23 @@ def chapters():
 
 @pytest.fixture(scope="module")
 def equations(chapters):
-    """Each label's number, and its chapter's title and file."""
+    """Each label's number, and its chapter's number and file."""
     return {
-        label: (f"({chapter}.{place})", re.search(r"^# ([^:\n]+)", text, re.M)[1], file)
+        label: (f"({chapter}.{place})", chapter, file)
         for chapter, (file, text) in enumerate(chapters.items(), 1)
         for place, label in enumerate(re.findall(r"^\$\$ \((.+)\)$", text, re.M), 1)
     }
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_function_cites_its_chapter_and_equations_rightly(equations, name):
-    docstring, source, _ = FUNCTIONS[name]
-    cited = re.findall(CITATION, docstring)
-    assert cited
+def test_a_function_cites_its_equations_rightly(equations, name):
+    docstring, source, module = FUNCTIONS[name]
+    cited = re.findall(CITATION, docstring or "")
+    assert cited or module == "arrays" or name == "group_sum"  # they compute no equation
     for number, label in cited:
-        right, title, _ = equations[label]
+        right, chapter, file = equations[label]
         assert number == right, f"{label} is now {right}. Renumber it in the comments too."
-        assert f"{title}: " in docstring
+        assert f" {chapter} {file}.md" in textbook.__doc__
     assert set(re.findall(NUMBER, source)) == {number for number, _ in cited}
 
 

@@ -1,12 +1,17 @@
-"""The paper's two methods, written to be read beside the book.
+"""Double weighting (model.py) and the pair-integrated method (pairs.py).
 
-Arrays enter, each with one entry per sampled unit, in any one order.
-A group's label, weight or size is repeated for each of its units.
-Weights, draws and estimates leave. No spread allows for the design.
+    run_nuts(poisson_model, y, x, group, w_unit, w_group, seed=1).summary
 
-Read model.py first, then weights.py, nuts.py and pairs.py. A number
-such as (4.1) is an equation of the book, here the first of chapter 4.
-Beside it stands its label in the book's source, such as eq-double.
+Each array has one entry per sampled unit, so a group's label, weight or
+size is repeated for its units. No spread allows for the design.
+
+Read model.py first, then weights.py, nuts.py and pairs.py; arrays.py only
+checks the input. (4.1) is the first equation of the book's chapter 4, and
+eq-double is its label in that chapter's source:
+
+    2 book/pseudo-posterior.md      5 book/unsampled-groups.md
+    3 book/informative-effects.md   6 book/integrating-first.md
+    4 book/double-weighting.md
 """
 
 from svymix.textbook.model import poisson_model

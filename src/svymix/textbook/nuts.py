@@ -18,27 +18,29 @@ class Posterior(NamedTuple):
 
 def run_nuts(
     model: Callable[..., None],
-    *data: Any,
+    *data: Any,  # the model's arguments, in order and without names
     seed: int,
     draws: int = 1000,  # in each of four chains
 ) -> Posterior:
     """Draw from a model given its data, and warn of doubtful draws.
 
-    The pseudo-posterior: (2.3) eq-pseudo-posterior.
+    Equation: (2.3) eq-pseudo-posterior.
     """
     mcmc = MCMC(
         NUTS(lambda: model(*data)),  # the model's log density is (2.3)
-        num_warmup=500,
+        num_warmup=500,  # steps that tune the sampler, and are not kept
         num_samples=draws,
         num_chains=4,
-        chain_method="vectorized",
+        chain_method="vectorized",  # run the chains side by side
         progress_bar=False,
     )
     mcmc.run(jax.random.key(seed))
+    # For each name in the model, a NumPy array: (chains, draws, ...)
     chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
     summary = summarise(chains)
 
-    # Rules of thumb: the chains agree, and are worth 100 draws or more.
+    # Rules of thumb: no step went astray, the chains agree (r_hat), and
+    # their draws are worth 100 independent ones (ess).
     divergences = mcmc.get_extra_fields()["diverging"].sum()
     mixed = (summary["r_hat"] < 1.05) & (summary["ess"] > 100)
     if divergences or not mixed.all():
@@ -50,7 +52,7 @@ def run_nuts(
 def summarise(chains: dict[str, np.ndarray]) -> pd.DataFrame:
     """Each number's mean and SD, and the checks of its draws.
 
-    The pseudo-posterior: (2.5) eq-pseudo-error.
+    Equation: (2.5) eq-pseudo-error.
     """
     rows = {}
     for name, values in chains.items():

@@ -10,8 +10,7 @@ from scipy import special
 from scipy.stats import norm, poisson
 from statsmodels.base.model import GenericLikelihoodModel
 
-from svymix.textbook.arrays import group_index, per_group, positive, regression
-from svymix.textbook.weights import group_sum
+from svymix.textbook import arrays
 
 
 def weighted_pairs(
@@ -22,11 +21,12 @@ def weighted_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The units j and k of all P pairs (2, P), and their weights (P,).
 
-    Informative random effects: (3.2) eq-effects-stages.
-    Integrating first: (6.3) eq-integrating-pairs,
+    Equations: (3.2) eq-effects-stages, (6.3) eq-integrating-pairs,
     (6.4) eq-integrating-joint, (6.5) eq-integrating-d.
     """
-    g = group_index(group)
+    if joint not in ("hajek", "independent"):
+        raise ValueError('joint must be "hajek" or "independent".')
+    g = arrays.group_index(group)
     members = [np.flatnonzero(g == one) for one in np.unique(g)]
     pairs = [pair for units in members for pair in combinations(units, 2)]
     if not pairs:
@@ -36,18 +36,18 @@ def weighted_pairs(
         warnings.warn(message, stacklevel=3)
     j, k = np.transpose(pairs)
 
-    w_g = per_group(w_group, g)[g]
-    pi = w_g / positive(w_unit)  # pi_j|g: (3.2)
-    if np.any(pi > 1.001):  # with room for a file's rounding
-        raise ValueError("w_unit is below w_group. Give both unscaled.")
-    pi = np.minimum(pi, 1)
+    w_g = arrays.per_group(w_group, g)  # (G,)
+    pi = w_g[g] / arrays.positive(w_unit)  # (n,) pi_j|g: (3.2)
+    if max(pi.max(), 1 / w_g.min()) > 1.001:  # a file may round them
+        raise ValueError("A chance is above 1. Give both weights unscaled.")
+    pi = np.minimum(pi, 1)  # which undoes that rounding
 
-    d = group_sum(1 - pi, g)  # (6.5)
-    d = np.maximum(d, 1e-12)  # or a group taken whole would give 0 / 0
-    hajek = 1 - (1 - pi[j]) * (1 - pi[k]) / d[j]  # the bracket of (6.4)
-    bracket = {"hajek": hajek, "independent": 1}[joint]
-    pi_jk = pi[j] * pi[k] * bracket  # (6.4)
-    return np.array([j, k]), w_g[j] / pi_jk  # (6.3)
+    pi_jk = pi[j] * pi[k]  # (6.4), with a bracket of 1
+    if joint == "hajek":
+        d_g = np.bincount(g, 1 - pi)  # (G,): (6.5)
+        d_g[d_g == 0] = 1  # a group taken whole would give 0 / 0
+        pi_jk *= 1 - (1 - pi[j]) * (1 - pi[k]) / d_g[g[j]]  # (6.4)
+    return np.array([j, k]), w_g[g[j]] / pi_jk  # (6.3)
 
 
 def log_integrals(
@@ -58,12 +58,11 @@ def log_integrals(
 ) -> np.ndarray:
     """Each pair's l_gjk (P,), by adaptive quadrature with Q nodes.
 
-    Integrating first: (6.2) eq-integrating-pair,
-    (6.6) eq-integrating-quadrature, (6.7) eq-integrating-sums,
-    (6.8) eq-integrating-peak.
+    Equations: (6.2) eq-integrating-pair, (6.6) eq-integrating-quadrature,
+    (6.7) eq-integrating-sums, (6.8) eq-integrating-peak.
     """
     A, B = y.sum(axis=0), np.exp(eta).sum(axis=0)  # (6.7)
-    # omega, and then the peak's centre and width: (6.8)
+    # (6.8), in which wrightomega(t) solves omega + log(omega) = t
     omega = special.wrightomega(np.log(sigma**2 * B) + sigma**2 * A)
     c, s = sigma**2 * A - omega, sigma / np.sqrt(1 + omega)
 
@@ -88,10 +87,10 @@ def maximise_pairs(
 ) -> pd.Series:
     """The pair-integrated estimates of beta[0], beta[1], ... and sigma2.
 
-    Integrating first: (6.2) eq-integrating-pair,
-    (6.3) eq-integrating-pairs.
+    Equations: (6.2) eq-integrating-pair, (6.3) eq-integrating-pairs.
     """
-    counts, X = regression(y, x)
+    arrays.check_lengths(y, group, w_unit)
+    counts, X = arrays.y_and_X(y, x)
     pairs, w_pair = weighted_pairs(group, w_unit, w_group, joint)
 
     def objective(params: np.ndarray) -> float:

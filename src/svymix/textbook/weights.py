@@ -9,8 +9,7 @@ from svymix.textbook.arrays import group_index, per_group, positive
 def scale_weights(w: ArrayLike) -> np.ndarray:
     """Make n unit weights sum to n, or G group weights to G.
 
-    The pseudo-posterior: (2.2) eq-pseudo-scaled.
-    Double weighting: (4.3) eq-double-scaled.
+    Equations: (2.2) eq-pseudo-scaled, (4.3) eq-double-scaled.
 
     >>> scale_weights([30, 15, 5, 50]).tolist()
     [1.2, 0.6, 0.2, 2.0]
@@ -20,20 +19,17 @@ def scale_weights(w: ArrayLike) -> np.ndarray:
 
 
 def group_sum(values: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """For each unit, the sum of the values over j in its group (n,).
-
-    Groups that were never sampled: (5.1) eq-unsampled-weight.
-    """
+    """For each unit, the sum of the values in its group (n,)."""
     return np.bincount(g, values)[g]
 
 
 def sum_weights(group: ArrayLike, w: ArrayLike, N: ArrayLike) -> np.ndarray:
     """Each unit's w_g (n,), from its group's size N in the population.
 
-    Groups that were never sampled: (5.1) eq-unsampled-weight.
+    Equation: (5.1) eq-unsampled-weight.
     """
     g, w = group_index(group), positive(w)
-    N_g = per_group(N, g)[g]
+    N_g = per_group(N, g)[g]  # N again, once its copies are seen to agree
     return group_sum(w, g) / N_g  # (5.1)
 
 
@@ -44,11 +40,10 @@ def sum_probabilities(
 ) -> np.ndarray:
     """Each unit's w_g (n,), from the sum of its group's chances.
 
-    Groups that were never sampled: (5.2) eq-unsampled-sum,
-    (5.4) eq-unsampled-multipliers.
+    Equations: (5.2) eq-unsampled-sum, (5.4) eq-unsampled-multipliers.
     """
     g, w = group_index(group), positive(w)
-    pi = 1 / w
+    pi = 1 / w  # pi_j
     v = w / group_sum(w, g) if normalise else w  # (5.4)
     pi_g = group_sum(v * pi, g)  # (5.2)
     return 1 / pi_g
@@ -61,8 +56,7 @@ def product_complement(
 ) -> np.ndarray:
     """Each unit's w_g (n,), from the chance that a draw hits its group.
 
-    Groups that were never sampled: (5.3) eq-unsampled-product,
-    (5.4) eq-unsampled-multipliers.
+    Equations: (5.3) eq-unsampled-product, (5.4) eq-unsampled-multipliers.
     """
     g, w = group_index(group), positive(w)
     pi, n = 1 / w, len(w)
