@@ -77,9 +77,10 @@ def fit(
         From a categorical predictor to its reference level. The default is the first declared
         category, or the first in sorted order.
     variance
-        ``"jackknife"``, or the plain ``"sandwich"`` that other programs report. Models that
-        cannot be collapsed use the sandwich. Replicate weights replace both: the model is
-        refitted on each, or, if it cannot be collapsed, each one's effect is found to first order.
+        ``"jackknife"``, which takes one Newton step towards the fit without each PSU, or the plain
+        ``"sandwich"`` that other programs report. Models that cannot be collapsed use the
+        sandwich. Replicate weights replace both: the model is refitted on each, or, if it cannot
+        be collapsed, each one's effect is found to first order.
     domain
         A Boolean column that marks the subpopulation to fit.
     draws

@@ -36,27 +36,6 @@ def some_theta(problem, seed=1):
     return np.random.default_rng(seed).normal(0, 0.4, len(problem.parameters.names))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_families_match_scipy_and_their_own_derivatives(name):
-    family, y, n, s, h = FAMILIES[name], np.array([0.0, 1, 7]), 9.0, 0.7, 1e-4
-    eta = np.array([-2.0, 0.3, 1.5])
-    expected = {
-        "poisson": stats.poisson.logpmf(y, np.exp(eta)),
-        "negative_binomial": stats.nbinom.logpmf(y, s**-2, 1 / (1 + s**2 * np.exp(eta))),
-        "binomial": stats.binom.logpmf(y, n, special.expit(eta)),
-        "gaussian": stats.norm.logpdf(y, eta, s),
-    }
-    down, at, up = (family.log_density(y, n, eta + step, s) for step in (-h, 0, h))
-    np.testing.assert_allclose(at, expected[name])
-    np.testing.assert_allclose(family.slope(y, n, eta, s), (up - down) / (2 * h), rtol=1e-6)
-    np.testing.assert_allclose(
-        family.curvature(y, n, eta, s), (2 * at - up - down) / h**2, rtol=1e-4
-    )
-    narrower, wider = (family.log_density(y, n, eta, s * np.exp(step)) for step in (-h, h))
-    scale_slope = family.scale_slope(y, n, eta, s) if family.scale_name else 0
-    np.testing.assert_allclose(scale_slope, (wider - narrower) / (2 * h), 1e-6, atol=h**2)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_integrating_the_numpyro_model_gives_the_collapsed_density(family):
     problem = problem_of("y ~ x + (1|g)", family, groups=2, spread=0.3)

@@ -7,8 +7,11 @@ we ask how far each PSU or replicate moves the estimate, and add up the squares 
     strata and PSUs       ``sandwich.py``                 ``joint_influence.py``
     replicate weights     ``refitting.py``                ``joint_influence.py``
 
+The prior's share of the uncertainty is added here, which matters only where the data say little.
 ``rescaling.py`` then stretches the draws to that covariance. The ``sd`` of a summary is the SD of
 the stretched draws in the user's units, which ``results/assembling.py`` takes.
+
+The comparators' ``bse`` comes from ``comparators/standard_errors.py``.
 """
 
 from dataclasses import dataclass

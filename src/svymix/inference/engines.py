@@ -2,6 +2,9 @@
 
 collapsed   ``collapsing.py`` integrates the effects out, and ``importance.py`` draws theta
 nuts        ``nuts.py`` samples the NumPyro model of ``model/joint.py``, effects and all
+
+If importance sampling fails, the collapsed engine ends with NUTS on the collapsed density. That is
+far slower, and the fit's diagnostics then say "collapsed, then nuts".
 """
 
 from dataclasses import replace

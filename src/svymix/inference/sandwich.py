@@ -1,9 +1,16 @@
 """The design covariance of theta from the collapsed density's scores: the sandwich, and the
 one-step jackknife. See ``eq-intervals-sandwich`` and ``eq-intervals-step`` in book/intervals.md.
 
-Each PSU moves the estimate by its score over the information H. The work is done in *whitened*
-coordinates, in which H is the identity: there a PSU's score is its move, and its information is
-its share of the whole. Scores and moves are (PSUs, parameters).
+With s_g the centred score of PSU g, and H the information, the PSU *moves* the estimate by
+
+    sandwich    m_g = inverse(H) s_g
+    jackknife   m_g = inverse(H without g) s_g, which is one Newton step
+
+and V is the sum of m_g m_g'. For the sandwich that is inverse(H) J inverse(H), with J the sum of
+s_g s_g'. The *excess* is what the jackknife adds to the sandwich's move.
+
+The work is done in *whitened* coordinates, in which H is the identity: there a PSU's score is its
+move, and its information is its share of the whole. Scores and moves are (PSUs, parameters).
 """
 
 import numpy as np

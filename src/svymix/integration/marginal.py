@@ -1,7 +1,8 @@
 """The log likelihood with the group effects integrated out, and its derivatives.
 
 This is ``eq-computation-objective`` in book/computation.md. The weights of the rows and of the
-effects act inside each block's integrals. Those of the log integrals act here and in ``scoring``.
+effects act inside each block's integrals. Those of the log integrals act wherever groups are added
+up: in ``scoring.totals`` when the score is wanted too, and otherwise in each block's ``total``.
 Second derivatives are central differences of the scores.
 """
 

@@ -5,6 +5,9 @@ book/computation.md), with three places for a weight:
 
     sum_g  c_g * log integral [ prod_j f(y_gj | u) ** a_gj ] * f(u | phi) ** b_g  du
 
+Row j of group g has the response y_gj. The group's effects are u, and phi holds their variances.
+The survey's weights are w_gj for the row, w_g for the group, and w_j|g = w_gj / w_g within it.
+
                  a_gj: on the rows    b_g: on the effects' density    c_g: on the log integrals
     none         1                    1                               1
     single       w_gj                 1                               1
@@ -14,8 +17,13 @@ book/computation.md), with three places for a weight:
 
 A ``Problem`` holds them as ``row_weights``, each level's ``effect_weights``, and
 ``integral_weights``. ``fit`` adds a prior and samples; ``stagewise`` and ``pairwise`` maximise.
-For NUTS, ``joint.py`` takes the powers. Otherwise ``Problem.weighted_rows`` and
-``Level.weighted_normal`` take them, and ``integration/marginal.py`` multiplies the log integrals.
+They act in these places:
+
+    a and b, under NUTS   the two ``weighted`` blocks of ``joint.py``
+    a and b, otherwise    ``Problem.weighted_rows`` and ``Level.weighted_normal`` in ``problem.py``
+    c                     ``totals`` in ``integration/scoring.py``
+
+A PSU is a primary sampling unit: what the design drew first, such as a school.
 """
 
 from dataclasses import dataclass, replace

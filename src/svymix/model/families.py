@@ -1,14 +1,23 @@
 """The response distributions, each as a function of the linear predictor ``eta``.
 
 ``scale`` is a family's one extra parameter: the residual SD of the Gaussian, and one over the
-square root of the negative binomial's dispersion. ``trials`` is 1 outside the binomial.
+square root of the negative binomial's dispersion. ``trials`` is 1 outside the binomial. The short
+functions below write ``s`` and ``n`` for them.
 
-To add a family, write a ``Family`` below and list it in ``FAMILIES``. Both engines, the
-comparators, predictions and the command then offer it. Its ``kernel``, ``constant``, ``slope`` and
-``curvature`` serve NumPy and JAX alike, so use arithmetic and this file's helpers only. The
-curvature must be positive. Add the SciPy density that it should match to
-tests/integration/test_integrals.py, which checks its derivatives and integrals, and name it in the
-docstring of ``fit``. If its response has a range of its own, refuse the rest in ``response.py``.
+To add a family:
+
+1. Write a ``Family`` below, and list it in ``FAMILIES``. Both engines, the comparators, predictions
+   and the command then offer it. The curvature must be positive. NUTS calls ``kernel``,
+   ``constant``, ``slope`` and ``curvature`` with JAX's arrays, so apply only arithmetic and this
+   file's helpers to their arguments.
+2. If it has an extra parameter, choose a ``scale`` that is like an SD: positive, about 1, and near
+   0 when the response varies little. It gets an SD's prior. ``scale_power`` turns it into the
+   parameter that users know.
+3. If its response has a range of its own, refuse the rest in ``response.py``. If the response is
+   no count, see that ``_centre_and_unit`` in ``building.py`` suits it.
+4. Name it in the docstring of ``fit``, and in the help of ``cli/fit_flags.py``.
+5. Before you fit anything, add its SciPy density to tests/model/test_families.py and run that file.
+   A wrong derivative or ``linear_in_response`` raises no error in a fit, but fails there.
 """
 
 from collections.abc import Callable
@@ -34,11 +43,17 @@ class Family:
     constant: Callable[[Array, Array, Array], Array]  # the others, of y, trials and scale
     slope: RowFunction  # first derivative in eta
     curvature: RowFunction  # minus the second derivative in eta
-    scale_slope: RowFunction | None = None  # derivative in log(scale)
+    scale_slope: RowFunction | None = None  # of kernel + constant in log(scale); NumPy only
     scale_name: str | None = None  # of the reported parameter, if the family has a scale
     scale_power: int = 2  # the reported parameter is scale ** scale_power
-    # Whether y and trials enter linearly wherever a parameter does, so that rows can be averaged.
+    smallest_log_scale: float = -np.inf  # a smaller one is taken for this
+    # True lets rows with the same predictors be averaged. For that, every term with eta or the
+    # scale in it, the constant's too, must be linear in y and trials. False is always safe.
     linear_in_response: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.scale_name is None) != (self.scale_slope is None):
+            raise ValueError(f"Give {self.name} both a scale_name and a scale_slope, or neither.")
 
     def log_density(self, y: Array, trials: Array, eta: Array, scale: Array) -> Array:
         return self.kernel(y, trials, eta, scale) + self.constant(y, trials, scale)
@@ -92,6 +107,8 @@ NEGATIVE_BINOMIAL = Family(  # variance = mean + mean**2 / dispersion, with disp
     scale_slope=_negative_binomial_scale_slope,
     scale_name="dispersion",
     scale_power=-2,
+    # Past a dispersion of a million it is a Poisson, and its log gamma functions lose digits.
+    smallest_log_scale=-7.0,
 )
 BINOMIAL = Family(
     "binomial",

@@ -20,7 +20,7 @@ def mixed_model(problem: Problem, prior: Prior) -> None:
     if (problem.integral_weights != 1).any():
         raise NotImplementedError("A weight on a log integral needs the effects integrated out.")
 
-    # f(theta) f(phi), never weighted. One vector holds both.
+    # f(theta) f(phi), never weighted. In the code, the one vector theta holds phi too.
     size = len(problem.parameters.names)
     theta = numpyro.sample("theta", dist.ImproperUniform(dist.constraints.real_vector, (), (size,)))
     numpyro.factor("prior", prior.log_density(theta))

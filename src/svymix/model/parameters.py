@@ -17,9 +17,6 @@ from svymix.model.arrays import Array, namespace
 from svymix.model.families import Family
 
 _LOG_LIMIT = 18.0  # of a log SD or a transformed correlation: past any posterior, short of overflow
-# A negative binomial with a smaller log scale has a dispersion of over a million. It is then a
-# Poisson, and its log gamma functions lose digits.
-_MIN_NEGATIVE_BINOMIAL_LOG_SCALE = -7.0
 _DIFFERENCE_STEP = 1e-5  # near the cube root of the machine's precision, as central differences ask
 # Of the largest part in a change. A judgement: a lower share names more bystanders in a warning.
 _REAL_SHARE = 0.3
@@ -140,7 +137,7 @@ class Parameters:
         xp = namespace(theta)
         if not self.family.scale_name:
             return 1.0
-        floor = _MIN_NEGATIVE_BINOMIAL_LOG_SCALE if self.family.scale_power < 0 else -_LOG_LIMIT
+        floor = max(self.family.smallest_log_scale, -_LOG_LIMIT)
         return self.unit * xp.exp(xp.clip(theta[..., -1:], floor, _LOG_LIMIT))
 
     def beta(self, theta: Array) -> Array:

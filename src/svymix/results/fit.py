@@ -45,7 +45,8 @@ class Fit:
         """Each parameter's ``mean``, ``sd``, 95% interval (``lower``, ``upper``) and ``ess``.
 
         The mean is the pseudo-posterior's either way. Adjusted, the SD is the design-based
-        standard error, and ``design_effect`` is its square over the unadjusted variance.
+        standard error, with the prior's share of the uncertainty added, which matters only where
+        the data say little. ``design_effect`` is its square over the unadjusted variance.
         """
         mean, sd, adjusted_sd, ess = self._moments.T
         lower, upper = np.quantile(self._draws[int(adjusted)], INTERVAL, axis=0)
