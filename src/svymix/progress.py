@@ -9,9 +9,13 @@ from svymix.errors import InputError
 _MOST_THREADS = 4  # by default, so that a fit does not take over a large shared machine
 
 
+def bars_are_hidden() -> bool:
+    return os.environ.get("SVYMIX_PROGRESS") == "0"
+
+
 def progress_bar(total: int, description: str, wanted: bool = True, delay: float = 0) -> tqdm:
     """A bar on standard error, unless the environment sets SVYMIX_PROGRESS=0."""
-    shown = wanted and os.environ.get("SVYMIX_PROGRESS") != "0"
+    shown = wanted and not bars_are_hidden()
     return tqdm(total=total, desc=description, disable=not shown, leave=False, delay=delay)
 
 

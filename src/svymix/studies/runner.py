@@ -1,6 +1,5 @@
 """Run the replications that a study's file lacks, saving each as it finishes."""
 
-import os
 import platform
 import shlex
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from svymix.errors import InputError
+from svymix.progress import bars_are_hidden
 from svymix.studies import results
 from svymix.studies.locking import locked
 from svymix.studies.plan import Plan, make_plan
@@ -116,7 +116,7 @@ def _note_provenance(table: pd.DataFrame, plan: Plan, path: Path) -> None:
 
 def _run_and_append(jobs: list[Job], executor: Executor | None, plan: Plan, path: Path) -> None:
     total = plan.replications * len(plan.scenarios)
-    quiet = os.environ.get("SVYMIX_PROGRESS") == "0"
+    quiet = bars_are_hidden()
     with (
         closing(as_finished(jobs, executor)) as finished,
         tqdm(desc=plan.name, total=total, initial=total - len(jobs), disable=quiet) as bar,

@@ -90,20 +90,25 @@ def _three_intervals(
     }
 
 
-def _direct(*, groups: int, replication: int, seed: int) -> Comparisons:
-    """The paper's direct design under the `group` reading, with a new population each time."""
+def _paper_data(
+    design: str, heterogeneity: str, groups: int, replication: int, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A new population for this replication, and its informative sample."""
     rng = np.random.default_rng([seed, groups, replication])
-    population = paper_population(groups, seed=rng)
-    sample = paper_sample(population, seed=rng)
+    population = paper_population(groups, design, heterogeneity=heterogeneity, seed=rng)
+    return population, paper_sample(population, design, seed=rng)
+
+
+def _direct(*, groups: int, replication: int, seed: int) -> Comparisons:
+    """The paper's direct design under the `group` reading."""
+    population, sample = _paper_data("direct", "group", groups, replication, seed)
     census = partial(_census, population, "poisson", replication)
     return _three_intervals(sample, "poisson", census, replication)
 
 
 def _indirect(weighting: str, *, groups: int, replication: int, seed: int) -> Comparisons:
     """The indirect design, with a jackknife over its rows and another over its groups."""
-    rng = np.random.default_rng([seed, groups, replication])
-    population = paper_population(groups, "indirect", seed=rng)
-    sample = paper_sample(population, "indirect", seed=rng)
+    population, sample = _paper_data("indirect", "group", groups, replication, seed)
     census = partial(_census, population, "poisson", replication)
     rule = GROUP_RULES["sum-weights-known"]
     over_rows, over_groups = (
@@ -121,9 +126,7 @@ def _indirect(weighting: str, *, groups: int, replication: int, seed: int) -> Co
 
 def _overdispersion(*, groups: int, replication: int, seed: int) -> Comparisons:
     """The direct design under the `unit` reading. Each family is set against its own census."""
-    rng = np.random.default_rng([seed, groups, replication])
-    population = paper_population(groups, heterogeneity="unit", seed=rng)
-    sample = paper_sample(population, seed=rng)
+    population, sample = _paper_data("direct", "unit", groups, replication, seed)
     summary_of = partial(_summary_of, FORMULA, sample, TWO_STAGE, draws=FEWER_DRAWS)
     return {
         family: Comparison(
