@@ -60,24 +60,28 @@ def fit(
         the outermost groups for the sampling units. They take the rows if the model has no groups
         or ``group_weights`` is a rule, whatever the ``weighting``.
     family
-        ``"poisson"``, ``"negative_binomial"``, ``"binomial"`` or ``"gaussian"``. The negative
-        binomial's variance is ``mean + mean**2 / dispersion``.
+        ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gaussian"`` or ``"ordinal"``.
+        The negative binomial's variance is ``mean + mean**2 / dispersion``. An ordinal response
+        has logit P(Y <= k) = ``cut[k]`` - eta, with no intercept. It is an ordered Categorical,
+        whole numbers, or labels put in order by ``ordered(y, c('low', 'high')) ~ ...``.
     weighting
         ``"auto"`` chooses from the design, and the printed fit says why. It is the one to use on
         a survey of your own. The default, ``"double"``, is the paper's: it weights the rows and
         the group effects, and warns if the choice of ``"auto"`` would differ by more than a
         standard error. ``"single"`` weights the rows only, and ``"none"`` nothing.
         ``"stagewise"`` weights each group's log integral, and ``"pairwise"`` that of each
-        balanced pair of rows, for which it needs the design's ``group_sizes``. These two serve
-        one grouping factor.
+        balanced pair of rows, for which it needs the design's ``group_sizes``. Pairs serve one
+        grouping factor, and stagewise weighting nested ones too.
     scale
         ``"overall"`` scales the rows' weights to sum to the number of rows, as the paper does.
         ``"size"`` scales the weights within each group to sum to its number of rows. It serves
         one factor of sampled groups, and stagewise weighting always does it, unless asked for
-        ``"effective"``, which makes them sum to Kish's effective number.
+        ``"effective"``, which makes them sum to Kish's effective number. It scales the weights of
+        nested groups within their parents in the same way.
     engine
-        ``"collapsed"`` integrates the effects out. It serves one factor with up to two effects,
-        and any nested Gaussian model. ``"nuts"`` serves all. ``"auto"`` prefers the first.
+        ``"collapsed"`` integrates the effects out. It serves one factor or nested ones, with up to
+        two effects each and three in all, and any nested Gaussian model.
+        ``"nuts"`` serves all. ``"auto"`` prefers the first.
     priors
         None for priors scaled to the data, ``"paper"`` for the paper's, or a dict from names
         such as ``"x"``, ``"sd(1|school)"`` or ``"var(residual)"`` to NumPyro distributions.
@@ -93,7 +97,8 @@ def fit(
         A Boolean column that marks the subpopulation to fit.
     draws
         How many posterior draws to take, over all chains. The default is 2,000, or 8,000 where
-        they cost next to nothing: a collapsed Poisson intercept with up to 20,000 rows.
+        they cost next to nothing: a collapsed Poisson intercept with up to 20,000 rows. By default
+        the collapsed engine goes on until they are worth 1,000 independent ones.
     seed
         The same seed gives the same draws.
     progress

@@ -31,6 +31,16 @@ def two_stage():
     return svymix.Design(weights="weight", group_weights="group_weight")
 
 
+def response(family, eta, random):
+    return {
+        "poisson": lambda: random.poisson(np.exp(eta)),
+        "negative_binomial": lambda: random.negative_binomial(3, 3 / (3 + np.exp(eta))),
+        "binomial": lambda: random.binomial(1, 1 / (1 + np.exp(-eta))),
+        "gaussian": lambda: 500 + 70 * random.normal(eta),
+        "ordinal": lambda: 1 + np.digitize(random.logistic(eta), [-1.5, -0.5, 0.5, 2]),
+    }[family]()
+
+
 def synthetic(family, rows, groups, predictors=2, slope=False):
     """Groups of nearly equal size, unequal weights at both stages, and no two rows alike."""
     random = np.random.default_rng(1)
@@ -39,18 +49,50 @@ def synthetic(family, rows, groups, predictors=2, slope=False):
     eta = x.sum(axis=1) * 0.5 / predictors**0.5 + random.normal(0, 0.6, groups)[group]
     if slope:
         eta += random.normal(0, 0.2, groups)[group] * x[:, 0]
-    y = {
-        "poisson": lambda: random.poisson(np.exp(eta)),
-        "negative_binomial": lambda: random.negative_binomial(3, 3 / (3 + np.exp(eta))),
-        "binomial": lambda: random.binomial(1, 1 / (1 + np.exp(-eta))),
-        "gaussian": lambda: 500 + 70 * random.normal(eta),
-    }[family]()
+    y = response(family, eta, random)
     names = [f"x{k + 1}" for k in range(predictors)]
     group_weight = 1 + random.lognormal(3, 0.7, groups)[group]
     data = pd.DataFrame(x, columns=names).assign(y=y, group=group, group_weight=group_weight)
     data["weight"] = group_weight * random.uniform(1, 4, rows)
     formula = f"y ~ {' + '.join(names)} + ({'1 + x1' if slope else '1'}|group)"
     return Case(formula, family, data, two_stage())
+
+
+def two_factors(family, rows, groups, others, crossed=False, predictors=10):
+    """As `synthetic`, with the groups nested in `others`, which were drawn first; or crossed with
+    them."""
+    random = np.random.default_rng(1)
+    group, x = np.arange(rows) % groups, random.normal(size=(rows, predictors))
+    other = random.integers(others, size=rows) if crossed else group % others
+    eta = x.sum(axis=1) * 0.5 / predictors**0.5
+    eta += random.normal(0, 0.6, groups)[group] + random.normal(0, 0.5, others)[other]
+    names = [f"x{k + 1}" for k in range(predictors)]
+    data = pd.DataFrame(x, columns=names)
+    data = data.assign(y=response(family, eta, random), group=group, other=other)
+    if crossed:
+        data["group_weight"] = 1 + random.lognormal(3, 0.7, groups)[group]
+        terms, weights = "(1|group) + (1|other)", {"group": "group_weight", "other": None}
+    else:
+        data["other_weight"] = 1 + random.lognormal(3, 0.7, others)[other]
+        data["group_weight"] = data["other_weight"] * random.uniform(1, 3, groups)[group]
+        terms, weights = "(1|other/group)", {"other": "other_weight", "other:group": "group_weight"}
+    data["weight"] = data["group_weight"] * random.uniform(1, 4, rows)
+    design = svymix.Design(weights="weight", group_weights=weights)
+    return Case(f"y ~ {' + '.join(names)} + {terms}", family, data, design)
+
+
+def everyday(name):
+    """Models that analysts fit every day: 15,000 rows, 600 groups and 10 predictors."""
+    size = {"rows": 15_000, "groups": 600, "predictors": 10}
+    return {
+        "logistic": lambda: synthetic("binomial", **size),
+        "slope": lambda: synthetic("binomial", **size, slope=True),
+        "negative_binomial": lambda: synthetic("negative_binomial", **size),
+        "three_levels": lambda: two_factors("binomial", **size, others=100),
+        "ordinal": lambda: synthetic("ordinal", **size),
+        "crossed_gaussian": lambda: two_factors("gaussian", **size, others=50, crossed=True),
+        "crossed_logistic": lambda: two_factors("binomial", **size, others=50, crossed=True),
+    }[name]()
 
 
 def paired(family, rows, groups, slope=False):

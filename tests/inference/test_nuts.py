@@ -28,7 +28,7 @@ def test_joint_draws_give_the_collapsed_answers_and_intervals(forty_groups, monk
     options = {"family": "negative_binomial", "variance": "sandwich", "seed": 1}
     options["priors"] = {"dispersion": dist.LogNormal(2, 0.3)}
     collapsed = svymix.fit(FORMULA, forty_groups, DESIGN, **options)
-    monkeypatch.setattr("svymix.inference.engines.can_integrate", lambda problem: False)
+    monkeypatch.setattr("svymix.model.problem.Problem.can_integrate", False)
     joint = svymix.fit(FORMULA, forty_groups, DESIGN, **options)
     assert (joint.diagnostics.engine, joint.diagnostics.divergences) == ("nuts", 0)
     assert not jax.config.jax_enable_x64

@@ -144,7 +144,7 @@ def test_the_draws_of_nuts_give_a_small_variance_the_design_effect_of_the_mode(m
     data = one_way(3, 40, 0.03, spread=0.7)
     model, options = (FORMULA, data, Design("W", "W")), {"family": "gaussian", "seed": 1}
     expected = fit(*model, variance="sandwich", **options).summary()
-    monkeypatch.setattr("svymix.inference.engines.can_integrate", lambda problem: False)
+    monkeypatch.setattr("svymix.model.problem.Problem.can_integrate", False)
     result = fit(*model, variance="sandwich", **options)
     assert result.diagnostics.engine == "nuts"
     np.testing.assert_allclose(result.summary()["sd"], expected["sd"], rtol=0.25)

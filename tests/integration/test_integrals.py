@@ -178,8 +178,8 @@ def test_drawn_effects_have_the_conditional_moments(family):
     problem = problem_of("y ~ x + (x|g)", family, spread=0.3)
     marginal, theta = Marginal(problem, 17), some_theta(problem)
     (draws,) = marginal.draw_effects(np.tile(theta, (8000, 1)), np.random.default_rng(0))
-    exact = marginal.blocks[0].conditional(theta[None], theta)
-    means = (exact.nodes[0] * exact.probabilities).sum(axis=1)[:, 0]
+    exact = marginal.blocks[0].near(theta)(theta[None])
+    means = (exact.nodes[0] * exact.probabilities[0]).sum(axis=1)[:, 0]
     sds = np.sqrt(np.einsum("iidg->ig", exact.second_moments(0)) - means**2)
     np.testing.assert_allclose((draws.mean(axis=1) - means) / sds, 0, atol=0.05)
     np.testing.assert_allclose(draws.std(axis=1), sds, rtol=0.05)

@@ -238,7 +238,7 @@ def test_the_first_order_answer_of_nuts_is_close_to_refitting(scale, monkeypatch
     table, replicates = declare(data, outer * inner, **kind)
     model = FORMULA, table, Design("w", "W", replicates=replicates)
     refitted = fit(*model, family="gaussian", scale=scale, seed=1)
-    monkeypatch.setattr("svymix.inference.engines.can_integrate", lambda problem: False)
+    monkeypatch.setattr("svymix.model.problem.Problem.can_integrate", False)
     linear = fit(*model, family="gaussian", scale=scale, seed=1)
     assert linear.diagnostics.engine == "nuts"
     np.testing.assert_allclose(linear.summary()["sd"][:2], refitted.summary()["sd"][:2], rtol=0.15)

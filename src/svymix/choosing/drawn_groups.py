@@ -27,7 +27,7 @@ from svymix.model.estimators import ESTIMATORS, Objective
 from svymix.model.families import GAUSSIAN, POISSON
 from svymix.model.priors import Prior
 from svymix.survey.rules import Rule
-from svymix.survey.sizes import ASK_FOR_SIZES, are_even_within, size_column
+from svymix.survey.sizes import ASK_FOR_SIZES, SAME_WEIGHT, are_even_within, size_column
 from svymix.survey.weights import GroupWeights
 
 
@@ -35,17 +35,21 @@ def where_groups_were_drawn(
     stagewise: Objective, prior: Prior, near: Mode | None, opening: str
 ) -> Recommendation:
     """``opening`` begins the reason."""
-    sample, (factor,) = stagewise.sample, stagewise.group_weights
+    sample, (*outer, factor) = stagewise.sample, stagewise.group_weights
     is_even = are_even_within(factor, sample.weights.to_numpy())
-    has_sizes = size_column(sample.design, factor) is not None
-    choice = Recommendation(stagewise.estimator, f"{opening}, and the rows of each weigh the same")
+    is_even &= all(np.allclose(copies, 1, SAME_WEIGHT) for copies in stagewise.problem.copies)
+    has_sizes = not outer and size_column(sample.design, factor) is not None
+    if outer and sample.design.group_sizes:
+        opening += " in stages, for which group_sizes has no use"
+    reason = f"{opening}, and the {'members' if outer else 'rows'} of each weigh the same"
+    choice = Recommendation(stagewise.estimator, reason)
     if is_even and not has_sizes:
         return choice
 
     pilot = peak(stagewise.problem, prior, near)
     working = WorkingModel.at_mode(stagewise.problem, pilot)
     if not is_even:
-        choice = _by_selection(stagewise, Selection.of(working), opening)
+        choice = _by_selection(stagewise, Selection.at_each_stage(working), opening)
     if has_sizes and not choice.doubt:
         try:
             census = CensusView(working, model_sizes(sample, factor))
@@ -57,24 +61,25 @@ def where_groups_were_drawn(
     return choice._replace(pilot=pilot)
 
 
-def _by_selection(stagewise: Objective, selection: Selection, opening: str) -> Recommendation:
+def _by_selection(stagewise: Objective, stages: list[Selection], opening: str) -> Recommendation:
     """Where the weights are uneven within the groups."""
     by_size, model = stagewise.estimator, stagewise.model
-    if selection.p_value > SIGNIFICANCE:
+    informative = [stage for stage in stages if stage.p_value <= SIGNIFICANCE]
+    if not informative:
         reason = f"{opening}, and the weights within them do not go with the residuals"
-        is_inflated = selection.excess_by_chance > EFFECTIVE_EXCESS
+        is_inflated = any(stage.excess_by_chance > EFFECTIVE_EXCESS for stage in stages)
         return Recommendation(
             replace(by_size, scale="effective" if is_inflated else "size"), reason
         )
 
     reason = f"{opening}, and the weights within them go with the residuals"
-    if not selection.is_notable:
+    if not (selection := next((stage for stage in informative if stage.is_notable), None)):
         return Recommendation(by_size, f"{reason}, but too little to bias groups this large")
     obstacle = why_not_pairs(model, stagewise.group_weights[0])
     if obstacle := obstacle or _overdispersion(model, selection):
         doubt = (
-            "There is no good choice: rows were drawn by their outcome within small groups, which "
-            f"biases stagewise weighting. {obstacle}"
+            f"There is no good choice: {selection.members} were drawn by their outcome within small "
+            f"groups, which biases stagewise weighting. {obstacle}"
         )
         return Recommendation(by_size, f"{reason}, but balanced pairs cannot be used", doubt)
     reason += ", which would bias stagewise weighting in groups this small"
@@ -125,7 +130,7 @@ def _doubt_of_context(choice: Recommendation, census: CensusView) -> str | None:
         return None
     gaps = census.by_context(is_pairs)
     is_far = (np.abs(gaps.sizes) > NOTABLE_GAP) & (gaps.p_values < SIGNIFICANCE)
-    if names := [problem.parameters.names[i] for i in np.flatnonzero(is_far)]:
+    if names := [problem.parameters.coefficients[i] for i in np.flatnonzero(is_far)]:
         return (
             f"A census fit would differ by over a standard error in {first_few(names)}. A "
             "slope is not the same within groups as between them, and a sample mixes the two in "
@@ -137,6 +142,11 @@ def _doubt_of_context(choice: Recommendation, census: CensusView) -> str | None:
 def why_not_pairs(model: Model, factor: GroupWeights) -> str | None:
     """What stands in the way of balanced pairs, and what would help; None if nothing does."""
     sample = model.sample
+    if len(sample.factors) > 1:
+        return (
+            "Balanced pairs serve one grouping factor. Add to the model what those were drawn by, "
+            "or check it against a model with one factor."
+        )
     if isinstance(factor.source, Rule):
         if were_drawn(factor, sample):
             return "Balanced pairs need the groups' own weights. Name that column as group_weights."

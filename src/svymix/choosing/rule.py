@@ -2,8 +2,8 @@
 
 rows were drawn, and groups came with them            double
     and every group was sure to appear                single
-groups were drawn                                     stagewise
-    and then their rows by outcome, few in each       pairwise
+groups were drawn, at one stage or at several         stagewise
+    at one, and then a few rows of each by outcome    pairwise
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from svymix.choosing.recommendation import Recommendation
 from svymix.errors import unheard_warnings
 from svymix.inference.mode import Mode
 from svymix.model.building import Model
-from svymix.model.estimators import ESTIMATORS, can_weight_integrals
+from svymix.model.estimators import ESTIMATORS
 from svymix.model.priors import Prior
 
 
@@ -27,8 +27,7 @@ def recommend(model: Model, prior: Prior) -> Recommendation:
             reason = f"the paper's priors do not serve {name} weighting"
             doubt = f"This design calls for {name} weighting. To get it, leave out priors='paper'."
             return Recommendation(ESTIMATORS["double"], reason, doubt)
-        has_one_factor = model.problem.levels and can_weight_integrals(model)
-        if choice.estimator.on_integrals or choice.doubt or not has_one_factor:
+        if choice.estimator.on_integrals or choice.doubt or not _has_one_integral(model):
             return choice
         return choice._replace(doubt=doubt_of_rows(choice.estimator.weigh(model), prior))
 
@@ -41,18 +40,21 @@ def choose(model: Model, prior: Prior, near: Mode | None = None) -> Recommendati
     if all(map(sample.are_strata, sample.factors)):
         return _where_groups_are_strata(model, prior, near)
 
-    stagewise = ESTIMATORS["stagewise"]
-    by_factor = (stagewise if can_weight_integrals(model) else double).group_weights(sample)
-    if not any(were_drawn(weights, sample) for weights in by_factor):
+    stagewise, can_integrate = ESTIMATORS["stagewise"], model.problem.can_integrate
+    by_factor = (stagewise if can_integrate else double).group_weights(sample)
+    drawn = [were_drawn(weights, sample) for weights in by_factor]
+    if not any(drawn):
         return where_rows_were_drawn(model)
     weigh_one = all((weights.values == 1).all() for weights in by_factor)
-    if can_weight_integrals(model):
+    if can_integrate and all(drawn):
         opening = "each group has a weight of 1" if weigh_one else "groups were drawn"
         return where_groups_were_drawn(stagewise.weigh(model), prior, near, opening)
 
     if np.ptp(sample.row_weights) == 0 and all(np.ptp(one.values) == 0 for one in by_factor):
         return Recommendation(double, "all the weights are equal, so the estimators agree")
     reason = "stagewise weighting does not serve this model's group effects"
+    if can_integrate:
+        reason = "stagewise weighting needs every stage's weights, and one factor has only a rule"
     doubt = (
         f"There is no good choice: groups were drawn, but {reason}. Double weighting can put a "
         "variance far too low where groups were drawn by size. Check it against a model with "
@@ -61,10 +63,14 @@ def choose(model: Model, prior: Prior, near: Mode | None = None) -> Recommendati
     return Recommendation(double, reason, None if weigh_one else doubt)
 
 
+def _has_one_integral(model: Model) -> bool:
+    return len(model.problem.levels) == 1 and model.problem.can_integrate
+
+
 def _where_groups_are_strata(model: Model, prior: Prior, near: Mode | None) -> Recommendation:
     """Each group stands for itself, but its rows may still have been drawn by their outcome."""
     reason = "the groups are made of strata, so each was sure to appear"
-    if can_weight_integrals(model):
+    if _has_one_integral(model):
         choice = where_groups_were_drawn(ESTIMATORS["stagewise"].weigh(model), prior, near, reason)
         if choice.estimator.name == "pairwise":
             return choice

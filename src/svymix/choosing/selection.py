@@ -1,10 +1,13 @@
 """Were a group's rows drawn by their outcome, and how much would that bias stagewise weighting?
 
+Nested groups face the same question at each stage: a school's classes are like its rows.
 Both answers come from the residuals of a pilot fit. See ``eq-which-shift`` and ``eq-which-excess``
 in book/which-estimator.md.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,15 +15,28 @@ from scipy import special
 from svymix.choosing.thresholds import NOTABLE_EXCESS, NOTABLE_SHIFT
 from svymix.inference.working import WorkingModel
 from svymix.model.arrays import TINY, Membership
+from svymix.model.problem import Level
 
 _LEAST_CURVATURE = 1e-12  # a row may say nothing of a slope, yet its square must not underflow
 _ROUNDING = 1e-6  # of a log weight: what is left of one that the predictors determine
+
+
+class _Members(NamedTuple):
+    """The rows of some groups, or the groups nested in them."""
+
+    name: str
+    groups: Membership
+    weights: np.ndarray  # (members,) within the group
+    x: np.ndarray  # (coefficients, members)
+    slope: np.ndarray  # (members,) of each one's log likelihood in the group's first effect
+    curvature: np.ndarray
 
 
 @dataclass(frozen=True)
 class Selection:
     """The three biases are approximate. They are those of a factor's first effect."""
 
+    members: str  # what was drawn within the groups
     p_value: float  # of the weights being unrelated to the residuals, within the groups
     shift: float  # the bias of the effects' mean, in its standard errors
     excess: float  # the bias of their variance, as a share of it
@@ -33,10 +49,37 @@ class Selection:
 
     @classmethod
     def of(cls, pilot: WorkingModel) -> "Selection":
-        problem = pilot.problem
-        (level,), weights = problem.levels, problem.row_weights
-        groups, total, z = level.rows, level.rows.total, level.z[0]
-        slope, curvature = pilot.slope * z, np.maximum(pilot.curvature * z**2, _LEAST_CURVATURE)
+        """That of the rows, within the innermost groups."""
+        problem, level = pilot.problem, pilot.problem.levels[-1]
+        slope, curvature = pilot.slope * level.z[0], pilot.curvature * level.z[0] ** 2
+        rows = _Members("rows", level.rows, problem.row_weights, problem.x, slope, curvature)
+        return cls._within(pilot, level, rows)
+
+    @classmethod
+    def at_each_stage(cls, pilot: WorkingModel) -> list["Selection"]:
+        """That of the rows, and then that of each nested factor's groups within their parents."""
+        problem, found = pilot.problem, [cls.of(pilot)]
+        for i, (outer, level) in enumerate(pairwise(problem.levels), start=1):
+            assert level.parents and level.weights_in_parent is not None
+            groups, z = level.rows, outer.z[0]
+            weights = problem.weights_in_outermost / groups.spread(problem.copies[i])
+            # A group tells of its parent's effect only what its own effects do not absorb.
+            (left,), _ = pilot.absorb(z[None], problem.levels[i:])
+            slope = groups.total(weights * pilot.slope * z)
+            curvature = groups.total(weights * pilot.curvature * z * left)
+            means = groups.total(weights * problem.x) / groups.total(weights)
+            name = f"groups of {level.covariance.factor}"
+            members = _Members(
+                name, level.parents, level.weights_in_parent, means, slope, curvature
+            )
+            found.append(cls._within(pilot, outer, members))
+        return found
+
+    @classmethod
+    def _within(cls, pilot: WorkingModel, level: Level, members: _Members) -> "Selection":
+        name, groups, weights, x, slope, curvature = members
+        total, outside = groups.total, pilot.problem.overall_copies(level)
+        curvature = np.maximum(curvature, _LEAST_CURVATURE)
 
         # A group's effect is estimated by a weighted mean, whose information is claimed to be this.
         claimed = total(weights * curvature)
@@ -44,7 +87,7 @@ class Selection:
         scores = weights * slope - shares * groups.spread(total(weights * slope))
         variance = level.covariance.cholesky(pilot.theta)[0, 0] ** 2
         precisions = 1 / (variance + 1 / claimed)
-        counts = problem.integral_weights * precisions  # of each group, in the effects' mean
+        counts = outside * precisions  # of each group, in the effects' mean
 
         # A residual falls short of its error by its share in the mean that was taken from it.
         rows = np.bincount(groups.index)
@@ -53,7 +96,7 @@ class Selection:
         error = np.sqrt(counts**2 @ (1 / precisions)) / counts.sum()
 
         has_others = rows > 1  # one row alone shows no variance
-        shared = problem.overall_weights * groups.spread(has_others) + TINY
+        shared = weights * groups.spread(outside * has_others) + TINY
 
         def excess(real: np.ndarray) -> float:
             """``real`` is the variance of each group's score."""
@@ -61,7 +104,8 @@ class Selection:
             return float(np.average(excesses, weights=counts * precisions) / variance)
 
         return cls(
-            _p_value(groups, np.log(weights), problem.x, slope, curvature),
+            name,
+            _p_value(groups, np.log(weights), x, slope, curvature),
             float(np.average(shifts, weights=counts) / error),
             excess(total(scores**2)),
             excess(total(weights**2 * curvature)),

@@ -23,7 +23,14 @@ def read_design(args: argparse.Namespace, columns: list[str]) -> "svymix.Design"
     """`columns` are the file's. They tell a column from a rule, a list or a pattern."""
     sizes = by_name("--group-sizes", args.group_sizes, columns)
     by_factor = _group_weights(args, columns, sizes)
+    stages = by_name("--conditional-group-weights", args.conditional_group_weights, columns)
+    if "" in stages or (stages and "" in by_factor):
+        raise InputError(
+            "Name the factor of each weight, as in --conditional-group-weights school=w3 "
+            "--conditional-group-weights school:class=w2."
+        )
     return svymix.Design(
+        conditional_group_weights=stages or None,
         group_weights=by_factor.get("", by_factor or None),
         group_sizes=_remaining_sizes(sizes, by_factor),
         replicates=_replicates(args, columns),
@@ -93,7 +100,8 @@ def _replicates(args: argparse.Namespace, columns: list[str]) -> "svymix.Replica
 def _replicate_columns(args: argparse.Namespace, columns: list[str]) -> list[str]:
     """Expand the patterns. "w*" is meant to match w1, w2 and so on, not the weight w itself."""
     base_weights = {str(name).lower() for name in (args.weights, args.conditional_weights)}
-    base_weights |= {text.rpartition("=")[2].lower() for text in args.group_weights}
+    of_groups = [*args.group_weights, *args.conditional_group_weights]
+    base_weights |= {text.rpartition("=")[2].lower() for text in of_groups}
     candidates = [name for name in columns if name.lower() not in base_weights]
     patterns = ",".join(args.replicates).lower().split(",")
     names = []

@@ -44,8 +44,8 @@ def add_flags(parser: argparse.ArgumentParser, compares: bool = False) -> None:
 def _add_model_flags(parser: argparse.ArgumentParser, compares: bool) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--family", required=True, type=_family,
-        help="the response's distribution, such as poisson, negative_binomial, binomial or "
-             "gaussian")
+        help="the response's distribution, such as poisson, negative_binomial, binomial, "
+             "gaussian or ordinal")
     add("--reference", action="append", default=[], metavar="COLUMN=LEVEL",
         help="a factor's reference level; repeat for several")
     add("--domain", metavar="COLUMN", help="true for the rows of the subpopulation to fit")
@@ -70,6 +70,9 @@ def _add_design_flags(parser: argparse.ArgumentParser) -> None:
     add("--group-weights", action="append", default=[], metavar="[FACTOR=]COLUMN|RULE",
         help=f"a column, or for groups that have no weight a rule: {', '.join(RULES)}. "
              "Repeat with FACTOR= for several grouping factors")
+    add("--conditional-group-weights", action="append", default=[], metavar="FACTOR=COLUMN",
+        help="instead, for nested groups, each one's weight within the group around it; repeat "
+             "for each factor, as in school=w3 and school:class=w2")
     add("--group-sizes", action="append", default=[], metavar="[FACTOR=]COLUMN",
         help="each group's number of rows in the population, for sum-weights and for the "
              "balanced pairs of pairwise weighting")

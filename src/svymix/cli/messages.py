@@ -19,6 +19,7 @@ _PHRASES = {
     "group_weights='...'": "--group-weights COLUMN",
     "group_sizes='...'": "--group-sizes COLUMN",
     "column as group_weights": "column with --group-weights",
+    "conditional_group_weights": "--conditional-group-weights",
     "svymix.compare": "svymix compare",
     "priors='paper'": "--priors paper",
 }
@@ -60,5 +61,5 @@ def as_flags(message: str) -> str:
     message = re.sub(
         r"strata=\[([^]]*)\]", lambda found: "--strata " + found[1].replace("', '", ","), message
     )
-    options = r"\b(lonely_psu|psu|weighting|scale|engine|variance)='([^']*)'"
+    options = r"\b(lonely_psu|psu|weighting|scale|engine|variance|family)='([^']*)'"
     return re.sub(options, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", message)

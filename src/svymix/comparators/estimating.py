@@ -6,19 +6,12 @@ import pandas as pd
 from svymix.comparators.likelihood import find_maximum
 from svymix.comparators.results import Description, PseudoLikelihoodResults
 from svymix.comparators.standard_errors import design_covariance
-from svymix.errors import InputError
 from svymix.formula.layout import Layout
 from svymix.inference.blind_spots import warn_of_blind_spots
 from svymix.integration.fixed_nodes import PAPER_NODES, FixedNodes
 from svymix.integration.marginal import Marginal
 from svymix.model.building import Model
 from svymix.model.estimators import Objective
-from svymix.model.problem import MAX_EFFECTS
-
-
-def check_model(model: Model) -> None:
-    if len(model.problem.levels) > 1 or model.problem.n_effects > MAX_EFFECTS:
-        raise InputError("The comparators serve one factor with up to two effects. Use svymix.fit.")
 
 
 def estimate(
@@ -32,13 +25,15 @@ def estimate(
     """``method`` is for the summary's header. The options are the comparators' own."""
     problem, sample, coding = objective.problem, objective.sample, objective.model.coding
     adaptive = quadrature == "adaptive"
-    marginal = Marginal(problem) if adaptive else FixedNodes(problem, PAPER_NODES)
+    marginal = Marginal(problem) if adaptive else FixedNodes(problem, (PAPER_NODES,))
     maximum = find_maximum(marginal, refine=adaptive)
 
     warn_of_blind_spots(objective)
     covariance = design_covariance(objective, maximum, separate_blocks=convention == "stata")
 
     about = {"Formula": formula, "Method": method, "Family": problem.family.name}
+    if coding.categories:
+        about["Categories"] = " < ".join(coding.categories)
     description = Description(
         about | _describe_errors(objective, convention),
         problem.family.name,
@@ -66,7 +61,7 @@ def _describe_errors(objective: Objective, convention: str | None) -> dict[str, 
 
 
 def _linear_predictor(model: Model, theta: np.ndarray) -> pd.Series:
-    """Without group effects, in the order of the user's table."""
-    sample = model.sample
-    in_table_order = model.problem.fixed(theta)[np.argsort(sample.rows)]
-    return pd.Series(in_table_order, sample.data.index[sample.used])
+    """Without group effects or cuts, in the order of the user's table."""
+    sample, parameters = model.sample, model.problem.parameters
+    eta = model.problem.fixed(theta) + (parameters.beta(theta)[-1] if parameters.cuts else 0)
+    return pd.Series(eta[np.argsort(sample.rows)], sample.data.index[sample.used])

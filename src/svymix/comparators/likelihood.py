@@ -7,7 +7,8 @@ from scipy import optimize
 from statsmodels.base.model import GenericLikelihoodModel
 
 from svymix.errors import warn
-from svymix.integration.marginal import Derivatives, Marginal, node_counts
+from svymix.integration.marginal import Derivatives, Marginal
+from svymix.integration.node_counts import finer_nodes
 from svymix.model.families import GAUSSIAN
 
 EDGE = 5  # of a log SD or a transformed correlation: the SD is under 1% of its scale
@@ -55,8 +56,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def maximise(self, start: np.ndarray) -> tuple[np.ndarray, dict[str, object]]:
         """Theta, and a report."""
-        problem = self.marginal.problem
-        weight = problem.outermost.spread(problem.integral_weights) @ problem.row_weights
+        weight = self.marginal.problem.overall_weights.sum()
         found = optimize.minimize(
             lambda theta: -self.loglike(theta) / weight,
             start,
@@ -69,7 +69,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         gradient = float(np.abs(self.score(theta)).max() / weight)
         converged = bool(gradient < _CONVERGED_GRADIENT and np.isfinite(self.loglike(theta)))
         report = {"converged": converged, "iterations": found.nit + steps, "gradient": gradient}
-        return theta, report | {"nodes": self.marginal.nodes}
+        return theta, report | {"nodes": max(self.marginal.nodes, default=0)}
 
     def _polish(self, theta: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
         """Steps of ``eq-computation-mode``, and their number. The last digits gain less than the
@@ -106,13 +106,16 @@ class Maximum:
 
 
 def find_maximum(marginal: Marginal, refine: bool) -> Maximum:
-    """To ``refine`` is to double the nodes until that no longer moves the answer."""
+    """To ``refine`` is to double each level's nodes until that no longer moves the answer."""
     problem = marginal.problem
     maximum = Maximum.of(marginal, np.zeros(len(problem.parameters.names)))
-    for nodes in [n for n in node_counts(problem) if refine and n > marginal.nodes]:
-        coarser, maximum = maximum, Maximum.of(Marginal(problem, nodes), maximum.theta)
-        if _agree(coarser, maximum):
-            break
+    unsettled = list(range(len(marginal.nodes) if refine else 0))  # the levels take turns
+    while unsettled:
+        level = unsettled.pop()
+        if nodes := finer_nodes(problem, maximum.likelihood.marginal.nodes, level):
+            coarser, maximum = maximum, Maximum.of(Marginal(problem, nodes), maximum.theta)
+            if not _agree(coarser, maximum):
+                unsettled.insert(0, level)
     if not maximum.report["converged"]:
         warn(f"The optimiser did not converge ({maximum.report}). Do not rely on these estimates.")
     elif names := _at_the_edge(maximum):
@@ -136,7 +139,8 @@ def _at_the_edge(maximum: Maximum) -> list[str]:
     parameters, count, relative = problem.parameters, len(problem.x), theta.copy()
     if problem.family is GAUSSIAN:  # a variance is negligible only beside the residual's
         relative[parameters.log_sds] -= theta[-1]
-    names = [parameters.names[i] for i in range(count, len(theta)) if abs(relative[i]) > EDGE]
+    variances = range(len(parameters.fixed_names), len(theta))
+    names = [parameters.names[i] for i in variances if abs(relative[i]) > EDGE]
     # A large coefficient is no sign of trouble. One that Newton's method would still move is.
     _, score, information = maximum.likelihood.derivatives(theta)
     step = np.linalg.lstsq(information[:count, :count], score[:count], rcond=_FLAT_TO_ROUNDING)[0]

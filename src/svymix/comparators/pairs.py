@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svymix.comparators.estimating import check_model, estimate
+from svymix.comparators.estimating import estimate
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import InputError, check_choice
 from svymix.files.frames import as_frame
@@ -33,8 +33,8 @@ def pairwise(
     Parameters
     ----------
     formula, data, design, family, reference, domain
-        As for ``fit``, with one factor and at most two effects. Under a rule the groups were not
-        sampled, so a pair's weight is just one over its joint probability.
+        As for ``fit``, with one factor, and at most two effects unless the response is Gaussian.
+        Under a rule the groups were not sampled, so a pair's weight is just one over its joint probability.
     quadrature
         ``"adaptive"``, or ``"paper"`` for the five fixed nodes of the paper's listing.
     pairs
@@ -69,7 +69,6 @@ def pairwise(
         pairs = as_frame(pairs, "pairs")
     sample = select_sample(formula, data, design, domain)
     model = build_model(sample, family, reference=reference)
-    check_model(model)
     estimator = ESTIMATORS["pairwise"]
     estimator = replace(estimator, pair_probabilities=pairs, balance=balance, has_prior=False)
     objective = estimator.weigh(model)

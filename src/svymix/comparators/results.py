@@ -21,9 +21,10 @@ from svymix.files.frames import as_frame
 from svymix.formula.coding import Coding
 from svymix.formula.layout import Layout
 from svymix.formula.missing import predictable
+from svymix.model.cuts import bounds, cut_names, probabilities
 from svymix.model.families import FAMILIES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the first lacks only the categories of an ordinal response
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         self._description, self._fitted = description, fitted
         self.cov_type, self.nobs = "sandwich", description.rows
         self.degrees_of_freedom = description.degrees_of_freedom
-        # As in R's svyglm, each coefficient but the first takes one of the design's.
-        self.df_model = len(description.layout.coefficients) - 1
+        # As in R, each coefficient but the intercept or the cuts takes one of the design's.
+        self.df_model = len(description.layout.coefficients) - (not description.coding.categories)
         self.df_resid = max(self.degrees_of_freedom - self.df_model, 1)
         bse = pd.Series(np.sqrt(np.diag(covariance)), params.index)
         self._cache = {"llf": llf, "bse": bse}  # where statsmodels looks before it computes
@@ -136,10 +137,13 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
             "t_test('f[b] = f[c]'), or test the whole factor with wald_test_terms()."
         )
 
-    def predict(self, exog: Any = None, transform: bool = True, which: str = "mean") -> pd.Series:
+    def predict(
+        self, exog: Any = None, transform: bool = True, which: str = "mean"
+    ) -> pd.Series | pd.DataFrame:
         """The ``"mean"`` response or the ``"linear"`` predictor, in a group whose effects are 0.
 
         ``exog`` is a table with the formula's predictors. By default it is the rows fitted.
+        An ordinal response has a column for the probability of each category.
         """
         if not transform:
             raise InputError("predict takes the formula's own columns, so leave transform out.")
@@ -149,6 +153,10 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
             raise InputError("Saved results keep no rows of data. Pass a table to predict.")
         inverse_link = FAMILIES[self._description.family].inverse_link
         values = linear.to_numpy(copy=True)
+        if (categories := self._description.coding.categories) and which == "mean":
+            cuts = self.params[cut_names(len(categories))].to_numpy()
+            by_category = [probabilities(*both, values) for both in bounds(cuts)]
+            return pd.DataFrame(np.transpose(by_category), linear.index, categories)
         return pd.Series(inverse_link(values) if which == "mean" else values, linear.index)
 
     def _linear_predictor(self, exog: Any) -> pd.Series:
@@ -164,7 +172,7 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
         return pd.Series(linear, data.index)
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         return self.predict()
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -225,7 +233,7 @@ class PseudoLikelihoodResults(LikelihoodModelResults):
 def restore(text: str) -> PseudoLikelihoodResults:
     """Rebuild saved results. Their files name this function, so it must keep its name and place."""
     stored = json.loads(text)
-    if stored["version"] != FORMAT_VERSION:
+    if stored["version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The results have format version {stored['version']}, which is newer than this "
             "svymix. Upgrade it."

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from svymix.comparators.estimating import check_model, estimate
+from svymix.comparators.estimating import estimate
 from svymix.comparators.results import PseudoLikelihoodResults
 from svymix.errors import check_choice
 from svymix.model.building import build_model
@@ -30,10 +30,12 @@ def stagewise(
     Parameters
     ----------
     formula, data, design, family, reference, domain
-        As for ``fit``, with at most one factor and two effects.
+        As for ``fit``, with one factor or nested ones. Unless the response is Gaussian, each may
+        have two effects, and all together three.
     scale
         How the weights within a group are scaled: ``"none"``; ``"size"``, to sum to its number
-        of rows; or ``"effective"``, to sum to its effective number of rows.
+        of rows; or ``"effective"``, to sum to its effective number of rows. Nested groups'
+        weights are scaled within their parents in the same way.
     convention
         ``"gllamm"`` uses the whole Hessian in the sandwich. ``"stata"`` ignores its block between
         coefficients and variances, as Stata's ``mixed`` and WeMix do. With replicate weights
@@ -59,6 +61,5 @@ def stagewise(
     check_choice("convention", convention, ["gllamm", "stata"])
     sample = select_sample(formula, data, design, domain)
     model = build_model(sample, family, reference=reference)
-    check_model(model)
     objective = replace(ESTIMATORS["stagewise"], scale=scale, has_prior=False).weigh(model)
     return estimate(objective, formula, f"stagewise, scale {scale}", convention=convention)

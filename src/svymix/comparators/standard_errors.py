@@ -25,7 +25,8 @@ def design_covariance(objective: Objective, maximum: Maximum, separate_blocks: b
 def _by_sandwich(objective: Objective, maximum: Maximum, separate_blocks: bool) -> np.ndarray:
     """Each PSU's move, by ``eq-intervals-sandwich`` in book/intervals.md and the delta method."""
     problem, likelihood, theta = objective.problem, maximum.likelihood, maximum.theta
-    information, count = likelihood.derivatives(theta).information, len(problem.x)
+    information = likelihood.derivatives(theta).information
+    count = len(problem.parameters.fixed_names)
     bread = np.linalg.pinv(information, hermitian=True)
     if separate_blocks:  # coefficients with the variances held; variances with them profiled
         bread[:count, :count] = np.linalg.pinv(information[:count, :count], hermitian=True)

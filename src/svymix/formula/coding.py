@@ -37,6 +37,7 @@ class Coding:
     bases: dict[str, dict[str, Any]] = field(default_factory=dict)  # of poly, bs and ns
     # For each comparison of labels, their order, or [] for none; None where it is of quantities.
     orders: dict[str, list[str] | None] = field(default_factory=dict)
+    categories: list[str] = field(default_factory=list)  # of an ordinal response, lowest first
     first_format: bool = False  # expressions follow the rules of saved fits of format 1
 
 

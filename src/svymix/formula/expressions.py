@@ -40,6 +40,8 @@ def _unreadable(node: Node) -> InputError:
         remedy = "Several values belong after %in%, as in I(x %in% c(1, 2))."
     elif node.calls("cbind"):
         remedy = "cbind(successes, failures) belongs on the left of ~, with family='binomial'."
+    elif node.calls("ordered"):
+        remedy = "It belongs on the left of ~, with family='ordinal'. For a predictor, use factor."
     elif node.calls("offset", *ARGUMENTS):
         remedy = "It must stand by itself on the right of ~, outside any other function."
     elif node.calls("relevel", *FACTOR_CALLS):
@@ -79,6 +81,8 @@ def _inputs(node: Node) -> tuple[Node, ...]:
     """The parts of a node that may read the table."""
     if node.calls(*ARGUMENTS):
         return (basis_arguments(node)["x"],)
+    if node.calls("ordered"):  # a response, and perhaps its levels
+        return node.children[:1]
     is_plain_call = node.calls(*_ONE_ARGUMENT) and node.keywords == ("",)
     if node.kind == "call" and not is_plain_call and not node.calls("c", "cbind"):
         raise _unreadable(node)

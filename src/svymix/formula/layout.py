@@ -168,6 +168,11 @@ def columns_of(terms: Sequence[CodedTerm], coding: Coding, intercept: str) -> li
     return columns
 
 
+def fixed_terms(formula: Formula, coding: Coding) -> list[Term]:
+    """An ordinal response's cuts hold an intercept, whatever the formula says. It comes first."""
+    return [(), *filter(None, formula.terms)] if coding.categories else list(formula.terms)
+
+
 def _split_bar(terms: Sequence[Term], coding: Coding, group: str) -> list[list[Term]]:
     """As in lme4, || gives each term a bar of its own, in which a factor keeps all its levels."""
     identities = set(map(identity, terms))
@@ -214,8 +219,9 @@ class Layout:
 
     @classmethod
     def of(cls, formula: Formula, coding: Coding) -> "Layout":
+        columns = columns_of(code(fixed_terms(formula, coding), coding), coding, "Intercept")
         return cls(
-            columns_of(code(formula.terms, coding), coding, intercept="Intercept"),
+            columns[1:] if coding.categories else columns,
             list(formula.offsets),
             {factor.name: list(factor.columns) for factor in formula.factors},
             {factor.name: effects_of(factor, coding)[0] for factor in formula.factors},

@@ -34,13 +34,13 @@ from svymix.inference.rescaling import Spread, t_stretch, widened
 from svymix.inference.sandwich import check_jackknife_size, sandwich_covariance
 from svymix.inference.tempering import Tempering
 from svymix.inference.working import CoefficientInfluence, WorkingModel
-from svymix.integration.marginal import can_integrate
 from svymix.model.estimators import Objective
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 
 VARIANCES = ["jackknife", "sandwich"]
 Method = Literal["jackknife", "sandwich", "replicates"]
+_FEW_ROWS = 10  # a judgement: a variance from fewer is itself off by half or more
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def choose_method(objective: Objective, variance: str) -> Method:
     """
     if objective.units.replicates:
         return "replicates"
-    if variance == "sandwich" or not can_integrate(objective.problem):
+    if variance == "sandwich" or not objective.problem.can_integrate:
         return "sandwich"
     check_jackknife_size(objective)
     return "jackknife"
@@ -101,6 +101,8 @@ def adjust_for_design(
     least = variances(own)
     for i, on_one_psu in enumerate(freedom.on_one_psu):
         least[i] = max(least[i], working.variance(influence.multipliers[i])) if on_one_psu else 0
+    if cuts := prior.parameters.cuts:  # nor for the width of a category that has few rows
+        least[np.setdiff1d(cuts.positions, cuts.rests_on(_FEW_ROWS)).astype(int)] = 0
     covariance = by_design + _share_of_prior(prior, posterior)
     for_errors = Spread(
         widened(covariance, own, combinations, least),

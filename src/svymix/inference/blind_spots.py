@@ -1,5 +1,7 @@
 """Coefficients whose variance the design cannot see, though it can see that of the others."""
 
+from itertools import compress
+
 import numpy as np
 
 from svymix.errors import first_few, warn
@@ -40,10 +42,14 @@ def _resting_on_certain_rows(model: Model, units: SamplingUnits) -> list[str]:
 
 def _emptied(model: Model, replicates: ReplicateWeights) -> list[str]:
     """Those that some replicate cannot estimate, as of a category that it deletes."""
-    problem, unidentified = model.problem, []
+    problem, cuts = model.problem, model.problem.parameters.cuts
+    names: list[str] = []
     for ratios in replicates.ratios.T:
         if not (kept := ratios[model.sample.rows] != 0).all():
             values, vectors = np.linalg.eigh(problem.x[:, kept] @ problem.x[:, kept].T)
-            unidentified += list(vectors.T[values <= _NOTHING * values[-1]])
-    names = (name for direction in unidentified for name in problem.parameters.moved_by(direction))
+            for direction in vectors.T[values <= _NOTHING * values[-1]]:
+                names += problem.parameters.moved_by(direction)
+            if cuts:  # those on either side of a category that has no row left
+                empty = ~np.isin(np.arange(len(cuts.rows)), problem.y[kept])
+                names += compress(cuts.names, empty[:-1] | empty[1:])
     return list(dict.fromkeys(names))

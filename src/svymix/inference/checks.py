@@ -1,11 +1,13 @@
 """Reasons to doubt a fit: a poor computation, weak identification, or a violent adjustment."""
 
+from itertools import compress
+
 import numpy as np
 
 from svymix.errors import first_few, warn
 from svymix.inference.adjustment import Adjustment
 from svymix.inference.engines import USUAL_DRAWS
-from svymix.inference.posterior import PARETO_LIMIT, Diagnostics, Posterior
+from svymix.inference.posterior import PARETO_LIMIT, QUADRATURE_LIMIT, Diagnostics, Posterior
 from svymix.model.parameters import Parameters
 from svymix.model.priors import Prior
 
@@ -13,7 +15,6 @@ from svymix.model.priors import Prior
 # by chance, so these allow more, and ask a short run for effective draws in proportion.
 _MAX_R_HAT, _MAX_R_HAT_OF_SHORT_RUN = 1.02, 1.05
 _ENOUGH_ESS, _LEAST_ESS, _MAX_DRAWS_PER_EFFECTIVE = 400, 50, 8
-_MAX_QUADRATURE_ERROR = 0.1  # the ends of an interval are then off by about 0.04 SD
 
 # Judgements: lower ones would warn of ordinary fits.
 _MAX_DESIGN_EFFECT = 100  # of a variance, whose interval is then ten times as wide
@@ -50,7 +51,7 @@ def computing_problems(diagnostics: Diagnostics, draws: int) -> list[str]:
             f"Importance sampling was unreliable (Pareto k {diagnostics.pareto_k:.2f}), so NUTS "
             "drew from the collapsed density instead. The posterior is far from normal."
         )
-    if not (diagnostics.quadrature_error or 0) <= _MAX_QUADRATURE_ERROR:
+    if not (diagnostics.quadrature_error or 0) <= QUADRATURE_LIMIT:
         found.append(
             f"The quadrature is off by {diagnostics.quadrature_error:.2f} in the log density even "
             "with its most nodes. Compare with engine='nuts'."
@@ -66,16 +67,18 @@ def _weak_identification(prior: Prior, posterior: Posterior) -> list[str]:
     with_theta = to_user @ covariance[:count, :count]  # the user's coefficients' covariance with it
     from_prior = (with_theta @ prior.precision * with_theta).sum(axis=1)
     variances = (with_theta * to_user).sum(axis=1)
-    weak = list(np.flatnonzero(from_prior > _MAX_PRIOR_SHARE * variances))
+    weak = list(compress(parameters.coefficients, from_prior > _MAX_PRIOR_SHARE * variances))
 
     sds = np.diag(covariance) ** 0.5
     weak += [
-        i for i in prior.half_t if sds[i] > _WIDE_LOG_SD and mean[i] + _UPPER_REACH * sds[i] > 0
+        parameters.names[i]
+        for i in prior.half_t
+        if sds[i] > _WIDE_LOG_SD and mean[i] + _UPPER_REACH * sds[i] > 0
     ]
     if not weak:
         return []
     return [
-        f"Weakly identified: {', '.join(parameters.names[i] for i in weak)}. The estimate leans on "
+        f"Weakly identified: {', '.join(weak)}. The estimate leans on "
         "the prior. Look for a predictor that separates the outcomes, "
         "and for very few groups or very few rows in each."
     ]

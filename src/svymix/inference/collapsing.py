@@ -6,12 +6,14 @@ See ``eq-computation-node-error`` in book/computation.md.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cache, partial
+from operator import gt
 
 import numpy as np
 
 from svymix.inference.mode import Mode, climb
-from svymix.integration.marginal import DEFAULT_NODES, Marginal, node_counts
+from svymix.integration.marginal import Marginal
+from svymix.integration.node_counts import FEWEST_NODES, Nodes, even_nodes, finer_nodes
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 
@@ -20,7 +22,6 @@ _TOLERANCE = 0.02  # in the log density, so the ends of an interval move by unde
 _DEEP_FALL = 4  # few draws go further down than this, so an error there counts in proportion
 _MAX_FALL = 50  # as good as no density at all; it keeps infinities out of the differences
 _FIRST_LOG_SD = -0.3  # a start: the groups explain some of a standardised response, but not all
-_FIRST_NODES_FOR_TWO_EFFECTS = 5  # their square is already more than one effect gets
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,17 @@ def first_peak(problem: Problem, prior: Prior) -> Mode:
     """From a standard start, and with a usual number of nodes."""
     start = np.zeros(len(problem.parameters.names))
     start[problem.parameters.log_sds] = _FIRST_LOG_SD
-    nodes = DEFAULT_NODES if problem.n_effects < 2 else _FIRST_NODES_FOR_TWO_EFFECTS
-    return climb(Marginal(problem, nodes), prior, start)
+    return climb(Marginal(problem), prior, start)
 
 
 def collapse(problem: Problem, prior: Prior) -> Collapsed:
     pooled = problem.pooled()
     mode = first_peak(pooled, prior)
 
-    if counts := node_counts(problem):
+    if nodes := even_nodes(problem, FEWEST_NODES):
         if mode.marginal.tabulates:  # then fewer nodes would save next to nothing
-            counts = counts[counts.index(mode.marginal.nodes) :]
-        collapsed = _with_enough_nodes(mode, prior, counts)
+            nodes = mode.marginal.nodes
+        collapsed = _with_enough_nodes(mode, prior, nodes)
     else:
         collapsed = Collapsed(mode, mode.marginal, mode.marginal.log_likelihood(probes(mode)))
 
@@ -67,21 +67,31 @@ def collapse(problem: Problem, prior: Prior) -> Collapsed:
     return replace(collapsed, mode=replace(collapsed.mode, marginal=rows_apart))
 
 
-def _with_enough_nodes(mode: Mode, prior: Prior, counts: list[int]) -> Collapsed:
-    """Take the first rule that agrees with the next finer one."""
-    current = _probed(mode, counts[0])
-    for coarse, fine in pairwise(counts):
-        if coarse > mode.marginal.nodes:  # the mode was found with too few
-            mode = climb(current.marginal, prior, mode.theta)
-            current = _probed(mode, coarse)
-        finer = _probed(mode, fine)
-        errors = np.abs(current.falls - finer.falls) / np.maximum(finer.falls / _DEEP_FALL, 1)
-        if errors.max() < _TOLERANCE or fine == counts[-1]:
-            break
-        current = finer
-    return replace(current, quadrature_error=float(errors.max()))
+def _with_enough_nodes(mode: Mode, prior: Prior, nodes: Nodes) -> Collapsed:
+    """Take the first rule that agrees with the next finer one, for each level in turn."""
+
+    def finer(rule: Nodes) -> list[Nodes]:
+        by_level = (finer_nodes(mode.marginal.problem, rule, i) for i in range(len(rule)))
+        return list(filter(None, by_level))
+
+    probed = cache(partial(_probed, mode))
+    while True:
+        if any(map(gt, nodes, mode.marginal.nodes)):  # the mode was found with too few
+            mode = climb(probed(nodes).marginal, prior, mode.theta)
+            probed = cache(partial(_probed, mode))
+        errors = {rule: _error(probed(nodes), probed(rule)) for rule in finer(nodes)}
+        worst, error = max(errors, key=errors.__getitem__), sum(errors.values())
+        if error < _TOLERANCE or len(finer(worst)) < len(
+            nodes
+        ):  # a rule needs finer ones to judge it
+            return replace(probed(nodes), quadrature_error=error)
+        nodes = worst
 
 
-def _probed(mode: Mode, nodes: int) -> Collapsed:
+def _error(coarse: Collapsed, fine: Collapsed) -> float:
+    return float((np.abs(coarse.falls - fine.falls) / np.maximum(fine.falls / _DEEP_FALL, 1)).max())
+
+
+def _probed(mode: Mode, nodes: Nodes) -> Collapsed:
     marginal = Marginal(mode.marginal.problem, nodes).start_from(mode.theta)
     return Collapsed(mode, marginal, marginal.log_likelihood(probes(mode)))

@@ -83,6 +83,8 @@ class Coordinates:
         information = np.full(len(self.theta), 2.0 * rows)  # that of a normal's log SD
         # A coefficient is learnt from the rows or from the groups, so take the middle.
         information[: len(problem.x)] = np.sqrt(rows * min(groups, default=rows))
+        if cuts := problem.parameters.cuts:
+            information[cuts.positions] = cuts.rows[1:-1]
         for level in problem.levels:
             information[level.covariance.positions] = level.rows.count
         return 1 / information

@@ -86,7 +86,8 @@ def _stretch(
     working: WorkingModel, level: Level, inner: Sequence[Level], parts: Parts
 ) -> np.ndarray:
     """(effects, groups) the real SD of each effect's error, over the pseudo-posterior's."""
-    weights, curvature, groups = working.problem.row_weights, working.curvature, level.rows
+    problem, curvature, groups = working.problem, working.curvature, level.rows
+    weights = problem.weights_in_outermost / groups.spread(problem.copies_of(level))
     left, _ = working.absorb(level.z, inner)
     stretches = []
     for z, multipliers, precision in zip(

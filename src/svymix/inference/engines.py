@@ -15,14 +15,14 @@ import numpy as np
 from svymix.errors import InputError
 from svymix.inference.collapsing import Collapsed, collapse
 from svymix.inference.importance import sample_collapsed
-from svymix.inference.posterior import Posterior
-from svymix.integration.marginal import can_integrate
+from svymix.inference.posterior import QUADRATURE_LIMIT, Posterior
 from svymix.model.estimators import Objective
 from svymix.model.priors import Prior
-from svymix.model.problem import Problem
+from svymix.model.problem import INTEGRABLE, Problem
 
 ENGINES = ["auto", "collapsed", "nuts"]
 USUAL_DRAWS = 2000  # if they were independent, a mean's Monte Carlo error would be 2% of an SD
+_USUAL_ESS = 1000  # what the default number of importance draws must be worth
 # With a table of integrals and this few rows, more draws take less time than preparing the fit.
 _CHEAP_DRAWS, _CHEAP_ROWS = 8000, 20_000
 
@@ -39,7 +39,7 @@ def draw_posterior(
     """Draw from the pseudo-posterior. Wherever the effects can be integrated out, the result has
     the collapsed density's ``mode``, whichever engine drew: the design adjustment starts there."""
     problem, has_joint_model = objective.problem, not objective.estimator.on_integrals
-    can_collapse = can_integrate(problem) and not prior.paper
+    can_collapse = problem.can_integrate and not prior.paper
     if prior.paper and not has_joint_model:
         raise InputError(
             f"The paper's priors do not serve {objective.estimator.name} weighting. Leave them "
@@ -47,15 +47,20 @@ def draw_posterior(
         )
     if engine == "collapsed" and not can_collapse:
         raise InputError(
-            "The collapsed engine serves one factor with up to two effects, or nested Gaussian "
-            "factors, and not the paper's priors. Use engine='nuts' or 'auto'."
+            f"The collapsed engine serves {INTEGRABLE}. It does not take the paper's priors. Use "
+            "engine='nuts' or 'auto'."
         )
-    collapsed = collapse(problem, prior) if can_integrate(problem) else None
+    collapsed = collapse(problem, prior) if problem.can_integrate else None
+    if collapsed and engine == "auto" and has_joint_model and len(problem.levels) > 1:
+        # Nested levels share a limit on their nodes, so they can run out where NUTS would not.
+        can_collapse &= (collapsed.quadrature_error or 0) <= QUADRATURE_LIMIT
     if collapsed and can_collapse and (engine != "nuts" or not has_joint_model):
-        by_nuts = engine == "nuts"
+        by_nuts, least_ess = engine == "nuts", 0 if draws else _USUAL_ESS
         draws = draws or (USUAL_DRAWS if by_nuts else _default_draws(problem, collapsed))
         grouped = objective.grouped if objective.pairs else None
-        posterior = sample_collapsed(collapsed, prior, draws, seed, progress, by_nuts, grouped)
+        posterior = sample_collapsed(
+            collapsed, prior, draws, seed, progress, by_nuts, grouped, least_ess
+        )
     else:
         from svymix.inference.nuts import sample_joint  # JAX takes a second to load
 

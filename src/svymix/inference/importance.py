@@ -4,14 +4,15 @@ See book/computation.md, "Step 3: importance sampling" and "The proposal and its
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 from svymix.inference.collapsing import PROBE_DISTANCE, Collapsed, probes
-from svymix.inference.mode import Mode, value_and_score
+from svymix.inference.correcting import log_ratios
+from svymix.inference.mode import Mode, prior_score, value_and_score
 from svymix.inference.posterior import PARETO_LIMIT, Diagnostics, Posterior
+from svymix.integration.differences import around
 from svymix.integration.marginal import Marginal
 from svymix.integration.thinning import thinned_log_likelihood
 from svymix.model.priors import Prior
@@ -25,6 +26,9 @@ _ATTEMPTS = (1, 2, 4, 8)  # the draws of each, as a multiple of those asked for
 _MAX_DRAWS_PER_EFFECTIVE = 3  # of those asked for; an attempt that is worth less has failed
 _ESS_PER_PARAMETER = 10  # with more, a failed attempt's covariance can guide the next
 _MIN_LOG_RATIO = -700  # its exponential is still above zero
+# Judgements about moving the proposal off the peak, which costs as much as one step towards it.
+_MANY_COEFFICIENTS, _NOTABLE_SHIFT, _LONGEST_SHIFT = 4, 0.5, 2  # the last two are in SDs
+_THIRD_STEP = 0.05  # in SDs, for the scores' second differences
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ def sample_collapsed(
     progress: bool,
     by_nuts: bool = False,
     grouped: Problem | None = None,
+    least_ess: float = 0,
 ) -> Posterior:
     """Draw theta. The effects are drawn later, given theta, and only if they are wanted.
 
@@ -81,7 +86,10 @@ def sample_collapsed(
             collapsed.mode, prior, collapsed.mode.axes, draws, theta_seed, progress
         )
     else:
-        posterior = _draw_theta(collapsed, prior, draws, theta_seed, progress, bool(grouped))
+        enough = max(least_ess, draws / _MAX_DRAWS_PER_EFFECTIVE)
+        posterior = _draw_theta(
+            collapsed, prior, draws, enough, theta_seed, progress, bool(grouped)
+        )
     marginal, thetas = collapsed.marginal, posterior.thetas
     if grouped:
         marginal = Marginal(grouped).start_from(collapsed.mode.theta)
@@ -97,31 +105,57 @@ def _draw_theta(
     collapsed: Collapsed,
     prior: Prior,
     draws: int,
+    enough: float,
     seed: np.random.SeedSequence,
     progress: bool,
     thinned: bool,
 ) -> Posterior:
-    """Importance sampling, with wider proposals if it fails, and at last with NUTS."""
+    """Importance sampling, with wider proposals if it fails, and at last with NUTS.
+
+    An attempt fails unless its draws are worth ``enough`` independent ones.
+    """
     mode, rng = collapsed.mode, np.random.default_rng(seed)
-    log_likelihood = collapsed.marginal.log_likelihood
-    if thinned:
-        log_likelihood = partial(thinned_log_likelihood, collapsed.marginal, mode.theta)
+    marginal = collapsed.marginal
     heights = collapsed.at_probes + prior.log_density(probes(mode))
     proposal = _Proposal.through(mode, heights)
+    if not thinned and _has_many_coefficients(marginal.problem):
+        proposal = replace(proposal, centre=_centre_of_mass(mode, prior))
     for multiple in _ATTEMPTS:
         thetas, log_proposal = proposal.draw(multiple * draws, rng)
-        log_target = log_likelihood(thetas, progress) + prior.log_density(thetas)
-        weights, pareto_k = _smoothed_weights(log_target - heights[0] - log_proposal)
+        rest = prior.log_density(thetas) - heights[0] - log_proposal
+        if thinned:
+            ratios = thinned_log_likelihood(marginal, mode.theta, thetas, progress) + rest
+        else:
+            ratios = log_ratios(marginal, mode, thetas, rest, progress)
+        weights, pareto_k = _smoothed_weights(ratios)
         ess = 1 / (weights**2).sum()
         diagnostics = Diagnostics("collapsed", float(ess), pareto_k=pareto_k)
         posterior = Posterior(thetas, weights, np.full(len(mode.theta), ess), diagnostics)
-        if pareto_k <= PARETO_LIMIT and ess > draws / _MAX_DRAWS_PER_EFFECTIVE:
+        if pareto_k <= PARETO_LIMIT and ess > enough:
             return posterior
         proposal = proposal.widened(posterior)
 
     chains = _by_nuts(mode, prior, proposal.axes, draws, seed, progress)
     diagnostics = replace(chains.diagnostics, engine="collapsed, then nuts", pareto_k=pareto_k)
     return replace(chains, diagnostics=diagnostics)
+
+
+def _has_many_coefficients(problem: Problem) -> bool:
+    """Each one takes up about one group's worth of what is known of a variance."""
+    count, groups = len(problem.x), [level.rows.count for level in problem.levels]
+    most = count / np.sqrt(2 * min(groups, default=np.inf))  # in SDs of a log SD
+    return bool(count >= _MANY_COEFFICIENTS and most > _NOTABLE_SHIFT)
+
+
+def _centre_of_mass(mode: Mode, prior: Prior) -> np.ndarray:
+    """A larger variance leaves the coefficients more room, so most of the mass lies above its peak.
+    See ``eq-computation-mass``. The stretches already allow for an axis's own skew."""
+    steps = around(0 * mode.theta, _THIRD_STEP) @ mode.axes
+    thetas, size = mode.theta + steps, len(mode.theta)
+    scores = (mode.marginal.value_and_score(thetas)[1] + prior_score(prior, thetas)) @ mode.axes.T
+    third = (scores[1 : size + 1] + scores[size + 1 :] - 2 * scores[0]) / _THIRD_STEP**2
+    shift = np.nan_to_num((third.sum(axis=0) - third.diagonal()) / 2)
+    return mode.theta + np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT) @ mode.axes
 
 
 def _smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

@@ -29,10 +29,8 @@ def joint_covariance(objective: Objective, posterior: Posterior) -> np.ndarray:
     """The design covariance of theta. Crossed factors that were each sampled add theirs."""
     problem, thetas = objective.problem, posterior.thetas
     effects = posterior.effects(np.arange(len(thetas)))
-    by_level = zip(problem.levels, effects, strict=True)
-    typical_eta = problem.fixed(posterior.mean) + sum(
-        level.contribution(u.mean(axis=1)) for level, u in by_level
-    )
+    typical_effects = [u.mean(axis=1) for u in effects]
+    typical_eta = problem.fixed(posterior.mean) + problem.contribution(typical_effects)
     terms = _Terms(objective, typical_eta)
     draws = thetas, [np.moveaxis(u, 1, 0) for u in effects]
     with double_precision():

@@ -24,6 +24,7 @@ from svymix.inference.rescaling import rescale, t_stretch
 from svymix.survey.columns import Grouping
 from svymix.survey.design import Design, checked
 from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.stages import with_overall_weights
 from svymix.survey.variance import SamplingUnits, all_sampling_units
 from svymix.survey.weights import GroupWeights, group_weights, unit_weights
 
@@ -78,7 +79,8 @@ def adjust(
     True
     """
     data = as_frame(data)
-    design, groups = checked(design, data), dict(groups or {})
+    data, design = with_overall_weights(data, checked(design, data))
+    groups = dict(groups or {})
     weighted_sites = [rows, *groups]
     values = {name: np.asarray(site_draws, dtype=float) for name, site_draws in draws.items()}
 

@@ -8,6 +8,7 @@ import numpy as np
 from svymix.inference.mode import Mode
 
 PARETO_LIMIT = 0.7  # above it, importance sampling cannot be trusted (Vehtari et al., 2024)
+QUADRATURE_LIMIT = 0.1  # in the log density; the ends of an interval are then off by about 0.04 SD
 
 
 @dataclass(frozen=True)

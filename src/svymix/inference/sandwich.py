@@ -21,8 +21,9 @@ from svymix.errors import InputError
 from svymix.inference.influence import WeightInfluence, scaling_of_whole_groups
 from svymix.inference.mode import Mode
 from svymix.integration.marginal import Marginal
-from svymix.model.arrays import TINY
+from svymix.model.arrays import TINY, Membership
 from svymix.model.estimators import Objective
+from svymix.model.problem import Level
 from svymix.survey.variance import SamplingUnits
 
 _MAX_INFORMATION_ELEMENTS = 100_000_000  # 800 MB for each copy of the PSUs' information
@@ -95,19 +96,27 @@ def _moves_of_both(
     objective: Objective, mode: Mode, jackknife: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stagewise weighting, where PSUs cut through some groups. Such a group keeps its weight, and
-    a PSU's score is that of its rows' weights inside the integral. The others move whole."""
+    a PSU's score is that of the weights inside it: of its rows, or of the groups nested in it. The
+    others move whole."""
     units, whitener, problem = objective.units, mode.whitener, objective.problem
-    groups, weights, rows = problem.outermost, problem.row_weights, objective.sample.rows
-    psus = units.of_row[rows]
-    is_cut = groups.total(psus != groups.spread(psus[groups.starts])) > 0
+    groups, rows = problem.outermost, objective.sample.rows
+    are_cut = [_are_cut(objective, level) for level in problem.levels]
+    is_cut, outside = are_cut[0], groups.spread(problem.integral_weights * are_cut[0])
     of_groups, information = mode.marginal.group_scores(mode.theta, curvature=jackknife)
-    inside = mode.marginal.weight_scores(mode.theta)
-    # As one row's weight grows, scaling shrinks those of the others in its group.
-    shares = weights / groups.spread(groups.total(weights))
-    of_rows = inside.of_rows.T - shares * groups.spread(groups.total(inside.of_rows.T))
-    outside = groups.spread(problem.integral_weights * is_cut)
     whole = rows[groups.starts[~is_cut]]
-    scores = units.totals(rows, (of_rows * outside).T) + units.totals(whole, of_groups[~is_cut])
+    scores = units.totals(whole, of_groups[~is_cut])
+
+    inside = mode.marginal.weight_scores(mode.theta)
+    for i, (level, of_integrals) in enumerate(
+        zip(problem.levels[1:], inside.of_integrals, strict=True)
+    ):
+        assert level.parents and level.weights_in_parent is not None
+        moves_whole, first = level.parents.spread(are_cut[i]) & ~are_cut[i + 1], level.rows.starts
+        of_members = _with_scaling(level.parents, level.weights_in_parent, of_integrals)
+        scores += units.totals(rows[first], of_members * (outside[first] * moves_whole)[:, None])
+    innermost = problem.levels[-1].rows
+    of_rows = _with_scaling(innermost, problem.row_weights, inside.of_rows)
+    scores += units.totals(rows, of_rows * (outside * innermost.spread(are_cut[-1]))[:, None])
     moves = units.deviations(scores @ whitener.T)
     if not jackknife:
         return moves, moves
@@ -116,6 +125,18 @@ def _moves_of_both(
         return moves, _step_by_rows(objective, moves, roots)
     of_whole = whitener @ units.totals(whole, information[~is_cut]) @ whitener.T
     return moves, _step_by_rows(objective, moves, roots, of_whole)
+
+
+def _are_cut(objective: Objective, level: Level) -> np.ndarray:
+    """(groups,) whether each has rows in several PSUs."""
+    groups, psus = level.rows, objective.units.of_row[objective.sample.rows]
+    return np.asarray(groups.total(psus != groups.spread(psus[groups.starts])) > 0)
+
+
+def _with_scaling(groups: Membership, weights: np.ndarray, direct: np.ndarray) -> np.ndarray:
+    """(members, parameters) as one's weight grows, scaling shrinks the others' in its group."""
+    shares = weights / groups.spread(groups.total(weights))
+    return np.asarray(direct - (shares * groups.spread(groups.total(direct.T))).T)
 
 
 def _step_by_rows(

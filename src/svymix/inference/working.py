@@ -35,8 +35,7 @@ class WorkingModel:
         if posterior.mode:
             return cls.at_mode(problem, posterior.mode)
         theta, effects = posterior.mean, posterior.effects(np.arange(len(posterior.thetas)))
-        by_level = zip(problem.levels, effects, strict=True)
-        eta = problem.fixed(theta) + sum(level.contribution(u.mean(1)) for level, u in by_level)
+        eta = problem.fixed(theta) + problem.contribution([u.mean(axis=1) for u in effects])
         functions = problem.family.slope, problem.family.curvature
         return cls(problem, theta, *(problem.by_row(one, eta, theta) for one in functions))
 
@@ -60,10 +59,11 @@ class WorkingModel:
         if not levels:
             return columns, []
         z = sparse.hstack([level.effects_matrix() for level in levels], format="csr")
-        weighted_z = z.T.multiply(self.problem.row_weights * self.curvature).tocsr()
+        weighted_z = z.T.multiply(self.problem.weights_in_outermost * self.curvature).tocsr()
+        powers = [level.effect_weights * self.problem.copies_of(level) for level in levels]
         penalties = [
-            sparse.kron(self.precision(level), sparse.diags_array(level.effect_weights))
-            for level in levels
+            sparse.kron(self.precision(level), sparse.diags_array(own))
+            for level, own in zip(levels, powers, strict=True)
         ]
         information = (weighted_z @ z + sparse.block_diag(penalties)).tocsc()
         fitted = splu(information).solve(weighted_z @ columns.T)  # (effects * groups, columns)

@@ -12,6 +12,7 @@ See book/computation.md, "Gaussian responses and nested levels".
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,16 @@ def normal_mean(steps: Sequence[Step]) -> np.ndarray:
     return np.stack(substitute(steps, np.zeros(len(steps))))
 
 
+def given(steps: Sequence[Step], earlier: Sequence[Array]) -> list[Step]:
+    """The steps of one level, once the effects of the levels around it are known."""
+    known = len(earlier)
+    shifts = (sum(map(mul, step.slopes[:known], earlier)) for step in steps)
+    return [
+        Step(step.precision, step.mean - shift, step.slopes[known:])
+        for step, shift in zip(steps, shifts, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class NestedNormal:
     """The normal distribution of nested effects, and each outer group's log integral."""
@@ -98,8 +109,8 @@ class NestedNormal:
         for level in reversed(chain):
             # This level's effects come last, so its precision fills the lower right corner.
             precision, constant = level.weighted_normal(thetas)
-            padding = (len(score) - len(level.z), 0)
-            precision = xp.pad(precision, [padding, padding, (0, 0), (0, 0)])
+            if outer := len(score) - len(level.z):
+                precision = xp.pad(precision, [(outer, 0), (outer, 0), (0, 0), (0, 0)])
             information = information + precision
 
             level_steps, log_integral, information, score = eliminate(
@@ -109,9 +120,9 @@ class NestedNormal:
             log_integrals = log_integrals + log_integral + constant
 
             if level.parents:  # given its effects, a parent's groups are independent
-                information = level.parents.total(information)
-                score = level.parents.total(score)
-                log_integrals = level.parents.total(log_integrals)
+                information, score, log_integrals = map(
+                    level.total_in_parents, (information, score, log_integrals)
+                )
         return cls(chain, steps, log_integrals)
 
     def effects(self, noise: Sequence[Array]) -> list[Array]:
@@ -123,6 +134,24 @@ class NestedNormal:
             inherited = [level.parents.spread(u) for u in lineage] if level.parents else []
             lineage = substitute(steps, level_noise, inherited)
             by_level.append(namespace(lineage[-1]).stack(lineage[len(inherited) :]))
+        return by_level
+
+    def mean(self) -> list[Array]:
+        """Each level's, (effects, thetas, groups)."""
+        return self.effects([np.zeros(len(steps)) for steps in self.steps])
+
+    def squared_distances(self, effects: Sequence[Array]) -> list[Array]:
+        """For each level, (thetas, groups): the squared noise that would give these effects."""
+        lineage: list[Array] = []
+        by_level = []
+        for level, steps, u in zip(self.chain, self.steps, effects, strict=True):
+            inherited = [level.parents.spread(outer) for outer in lineage] if level.parents else []
+            lineage = [*inherited, *u]
+            gaps = (
+                effect - step.mean + sum(map(mul, step.slopes, lineage))
+                for step, effect in zip(steps, u, strict=True)
+            )
+            by_level.append(sum(s.precision * gap**2 for s, gap in zip(steps, gaps, strict=True)))
         return by_level
 
     def log_jacobian(self) -> Array:

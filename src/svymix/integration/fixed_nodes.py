@@ -21,13 +21,13 @@ def _fixed_rule(problem: Problem, thetas: np.ndarray, count: int) -> np.ndarray:
     # Times the standard normal density, the weights are probabilities.
     log_probabilities = log_weights - (standard_nodes**2 + np.log(2 * np.pi)).sum(axis=0) / 2
     # i and j are effects, k nodes, d thetas and n rows.
-    u = np.einsum("dij,jk->ikd", level.covariance.cholesky(thetas), standard_nodes[..., 0, 0])
+    u = np.einsum("dij,jk->ikd", level.covariance.cholesky(thetas), standard_nodes)
     eta = problem.fixed(thetas) + np.einsum("ikd,in->kdn", u, level.z)
     with np.errstate(all="ignore"):  # as in the listing, the sum may underflow to zero
         log_likelihoods = level.rows.total(
             problem.weighted_rows(problem.family.log_density, eta, thetas)
         )
-        integrals = np.exp(log_likelihoods + log_probabilities).sum(axis=0)
+        integrals = np.exp(log_likelihoods + log_probabilities[:, None, None]).sum(axis=0)
         return np.fmax(np.log(integrals), _LOG_FLOOR)
 
 
@@ -36,7 +36,7 @@ class FixedNodes(Marginal):
     give its scores. They are central differences of its values."""
 
     def _log_integrals(self, thetas: np.ndarray) -> np.ndarray:
-        by_block = [_fixed_rule(block.problem, thetas, self.nodes) for block in self.blocks]
+        by_block = [_fixed_rule(block.problem, thetas, *self.nodes) for block in self.blocks]
         return np.hstack(by_block) * self.problem.integral_weights
 
     def value_and_score(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

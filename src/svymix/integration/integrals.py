@@ -4,22 +4,30 @@
 theta at once, (thetas, parameters). They offer the same things:
 
 - ``total``, the weighted sum of the log integrals, without the family's constant;
-- ``conditional``, the effects' distribution, from which ``scoring`` takes derivatives;
+- ``near``, a function that gives the ``Conditional`` of thetas near one, for ``scoring``;
 - ``draw``, each level's effects as (effects, thetas, groups);
 - ``elements``, about how many array elements one theta needs, so that the caller can size a batch.
 
 See book/computation.md, "What else the library does".
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
 
 import numpy as np
+from scipy import special
 
-from svymix.integration.elimination import NestedNormal, normal_mean, quadratic
+from svymix.integration.conditional import Conditional, over_nodes
+from svymix.integration.elimination import NestedNormal, quadratic
 from svymix.integration.likelihoods import PoissonIntercept, RowByRow
-from svymix.integration.quadrature import Integrand
-from svymix.model.families import POISSON, RowFunction
+from svymix.integration.nesting import Nest
+from svymix.integration.peaks import JointDensity
+from svymix.integration.quadrature import Grid
+from svymix.model.families import POISSON
 from svymix.model.problem import Problem
+
+Conditionals = Callable[[np.ndarray], Conditional]
 
 # Judgements about the guess from which Newton's method starts, in standardised units.
 _ANCHOR_SEARCHES = 2  # a search stops short of the mode, and the slopes would magnify that error
@@ -27,58 +35,43 @@ _SLOPE_STEP = 0.01  # in theta: long beside what is left of that error, yet near
 _MAX_EXTRAPOLATION = 3  # in an effect: far from the anchor, a straight line overshoots
 
 
-@dataclass(frozen=True)
-class Conditional:
-    """The effects' distribution given theta and the data, as nodes and their probabilities."""
-
-    problem: Problem
-    thetas: np.ndarray
-    log_integrals: np.ndarray  # (thetas, outermost groups)
-    nodes: list[np.ndarray]  # for each level, (effects, nodes, thetas or 1, groups)
-    probabilities: np.ndarray  # (nodes, thetas, groups), or (nodes, 1, 1) where they are equal
-    likelihood: RowByRow | PoissonIntercept | None = None
-
-    def row_mean(self, function: RowFunction) -> np.ndarray:
-        """One of the family's functions, averaged over the effects by ``eq-computation-mean``:
-        (thetas, rows)."""
-        if self.likelihood:
-            return self.likelihood.row_mean(function, self.nodes[0], self.probabilities)
-        problem, by_level = self.problem, zip(self.problem.levels, self.nodes, strict=True)
-        eta = problem.fixed(self.thetas) + sum(level.contribution(u) for level, u in by_level)
-        return (self.probabilities * problem.by_row(function, eta, self.thetas)).sum(axis=0)
-
-    def second_moments(self, level: int) -> np.ndarray:
-        """The mean of uu' by ``eq-computation-mean``: (effects, effects, thetas, groups)."""
-        u = self.nodes[level]
-        return (u[:, None] * u * self.probabilities).sum(axis=2)
-
-
 class Quadrature:
-    """Any family with one factor, with ``count`` nodes for each of its effects."""
+    """Any family, with one factor or nested ones. ``counts`` are each level's nodes per effect."""
 
-    def __init__(self, problem: Problem, count: int):
-        self.problem, self.count = problem, count
-        (self.level,) = problem.levels
-        n_effects, n_groups, n_rows = len(self.level.z), self.level.rows.count, len(problem.y)
-        n_parameters = len(problem.parameters.names)
+    def __init__(self, problem: Problem, counts: Sequence[int]):
+        self.problem, self.counts, levels = problem, counts, problem.levels
+        n_parameters, n_rows = len(problem.parameters.names), len(problem.y)
         # Whether the rows reduce to the two sums of ``eq-computation-integral``.
-        self.by_sums = problem.family is POISSON and self.level.covariance.effects == ["1"]
-        self.elements = n_rows + count**n_effects * (n_groups if self.by_sums else n_rows)
+        effects = [level.covariance.effects for level in levels]
+        self.by_sums = problem.family is POISSON and effects == [["1"]]
+        nodes = prod(count ** len(own) for count, own in zip(counts, effects, strict=True))
+        self.elements = n_rows + nodes * (problem.outermost.count if self.by_sums else n_rows)
         # The groups' modes are guessed from their values and slopes at one theta, the anchor.
         self.anchor = np.zeros(n_parameters)
-        self.modes = np.zeros((n_effects, 1, n_groups))
-        self.slopes = np.zeros((n_effects, n_parameters, n_groups))
+        self.modes = [np.zeros((len(level.z), 1, level.rows.count)) for level in levels]
+        self.slopes = [np.zeros((len(u), n_parameters, u.shape[-1])) for u in self.modes]
 
-    def _likelihood(self, thetas: np.ndarray) -> RowByRow | PoissonIntercept:
-        return (PoissonIntercept if self.by_sums else RowByRow)(self.problem, thetas)
+    def _guess(self, thetas: np.ndarray) -> list[np.ndarray]:
+        shifts = ((thetas - self.anchor) @ slopes for slopes in self.slopes)
+        shifts = (np.clip(shift, -_MAX_EXTRAPOLATION, _MAX_EXTRAPOLATION) for shift in shifts)
+        return list(map(np.add, self.modes, shifts))
 
-    def _integrand(self, thetas: np.ndarray) -> Integrand:
-        shift = (thetas - self.anchor) @ self.slopes  # (effects, thetas, groups)
-        guess = self.modes + np.clip(shift, -_MAX_EXTRAPOLATION, _MAX_EXTRAPOLATION)
-        return Integrand.of(self._likelihood(thetas), self.level, thetas, guess)
+    def _joint(self, thetas: np.ndarray) -> JointDensity:
+        return JointDensity(self.problem, thetas, self.problem.fixed(thetas))
 
-    def _find_modes(self, thetas: np.ndarray) -> np.ndarray:
-        return normal_mean(self._integrand(thetas).laplace())
+    def _nest(self, thetas: np.ndarray, guided: bool = True) -> Nest:
+        """Only a nest that is ``guided`` can place nodes."""
+        problem, levels = self.problem, self.problem.levels
+        if self.by_sums:
+            sums = PoissonIntercept(problem, thetas)
+            guides = [sums.laplace(levels[0].weighted_normal(thetas)[0])] if guided else []
+            return Nest(levels, self.counts, guides, thetas, sums)
+        joint = self._joint(thetas)
+        guides = joint.peak(self._guess(thetas)).steps if guided else []
+        return Nest(levels, self.counts, guides, thetas, RowByRow(problem, thetas, joint.fixed))
+
+    def _find_modes(self, thetas: np.ndarray) -> list[np.ndarray]:
+        return self._joint(thetas).peak(self._guess(thetas)).mean()
 
     def start_from(self, theta: np.ndarray) -> None:
         """Prepare good starts for ``eq-computation-newton`` near this theta."""
@@ -87,34 +80,44 @@ class Quadrature:
         for _ in range(_ANCHOR_SEARCHES):
             self.modes = self._find_modes(theta[None])
             self.anchor = theta
-        stepped = theta + _SLOPE_STEP * np.eye(len(theta))
-        self.slopes = (self._find_modes(stepped) - self.modes) / _SLOPE_STEP
+        stepped = self._find_modes(theta + _SLOPE_STEP * np.eye(len(theta)))
+        self.slopes = [change / _SLOPE_STEP for change in map(np.subtract, stepped, self.modes)]
 
     def log_integrals(self, thetas: np.ndarray) -> np.ndarray:
-        """``eq-computation-marginal``: (thetas, groups)."""
-        integrand = self._integrand(thetas)
-        return integrand.integrate(*integrand.nodes(self.count))[0]
+        """``eq-computation-marginal``: (thetas, outermost groups)."""
+        return self._nest(thetas).log_integrals()
 
     def total(self, thetas: np.ndarray) -> np.ndarray:
         return (self.log_integrals(thetas) * self.problem.integral_weights).sum(axis=1)
 
-    def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
-        """The nodes and probabilities of ``eq-computation-mean``.
+    def rough_total(self, thetas: np.ndarray) -> np.ndarray:
+        """The same by ``eq-computation-laplace``, with no search and no nodes."""
+        return self._joint(thetas).laplace(self._guess(thetas)) @ self.problem.integral_weights
 
-        All thetas share the nodes of one that is ``near``, so differences are smooth.
-        """
-        nodes, log_weights = self._integrand(near[None]).nodes(self.count)
-        likelihood = self._likelihood(thetas)
-        integrand = Integrand.of(likelihood, self.level, thetas, guess=None)
-        log_integrals, probabilities = integrand.integrate(nodes, log_weights)
-        probabilities /= probabilities.sum(axis=0)
-        return Conditional(
-            self.problem, thetas, log_integrals, [np.stack(nodes)], probabilities, likelihood
-        )
+    def near(self, theta: np.ndarray) -> Conditionals:
+        """All thetas share the nodes of this one, so differences are smooth."""
+        return partial(self._conditional, self._nest(theta[None]).grids())
+
+    def _conditional(self, grids: list[Grid], thetas: np.ndarray) -> Conditional:
+        nest = self._nest(thetas, guided=False)
+        log_integrals, given_outer = nest.integrate(grids)
+        joint = given_outer[:1]
+        for level, own in zip(self.problem.levels[1:], given_outer[1:], strict=True):
+            assert level.parents
+            joint.append(own * level.parents.spread(joint[-1]))
+
+        def entropy(i: int) -> np.ndarray:
+            """A node's density is its probability over its weight."""
+            log_weights = joint[i] * grids[i].log_weights
+            return over_nodes(log_weights - special.xlogy(joint[i], given_outer[i]))
+
+        nodes = [np.stack(np.broadcast_arrays(*grid.nodes)) for grid in grids]
+        sums = nest.rows if isinstance(nest.rows, PoissonIntercept) else None
+        return Conditional(self.problem, thetas, log_integrals, nodes, joint, entropy, sums)
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """By ``eq-computation-metropolis``."""
-        return [self._integrand(thetas).draw(rng)]
+        return self._nest(thetas).draw(rng)
 
 
 class ClosedForm:
@@ -153,7 +156,10 @@ class ClosedForm:
         of_effects = self._normal(thetas).log_integrals * self.problem.integral_weights
         return at_zero[:, 0] + of_effects.sum(axis=1)
 
-    def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
+    def near(self, theta: np.ndarray) -> Conditionals:
+        return self._conditional
+
+    def _conditional(self, thetas: np.ndarray) -> Conditional:
         """Nodes at which ``eq-computation-mean`` is exact for a Gaussian response.
 
         A step each way along each axis has the normal's mean and covariance, which is all that
@@ -163,11 +169,15 @@ class ClosedForm:
         axes = np.hstack([np.eye(size), -np.eye(size)])[..., None, None]  # (effects, nodes, 1, 1)
         level_starts = np.cumsum([len(level.z) for level in problem.levels[:-1]])
         nodes = normal.effects(np.split(np.sqrt(size) * axes, level_starts))
-        probabilities = np.full((2 * size, 1, 1), 0.5 / size)
+        probabilities = [np.full((2 * size, 1, 1), 0.5 / size)] * len(nodes)
 
-        at_zero = problem.weighted_rows(problem.family.kernel, problem.fixed(thetas), thetas)
-        log_integrals = problem.outermost.total(at_zero) + normal.log_integrals
-        return Conditional(problem, thetas, log_integrals, nodes, probabilities)
+        def entropy(i: int) -> np.ndarray:
+            return np.sum([np.log(2 * np.pi * np.e / s.precision) for s in normal.steps[i]], 0) / 2
+
+        at_zero = problem.by_row(problem.family.kernel, problem.fixed(thetas), thetas)
+        log_integrals = problem.outermost.total(problem.weights_in_outermost * at_zero)
+        log_integrals += normal.log_integrals
+        return Conditional(problem, thetas, log_integrals, nodes, probabilities, entropy)
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """Exact draws, by ``eq-computation-substitute``."""
@@ -188,9 +198,8 @@ class NoEffects:
     def total(self, thetas: np.ndarray) -> np.ndarray:
         return (self.log_integrals(thetas) * self.problem.integral_weights).sum(axis=1)
 
-    def conditional(self, thetas: np.ndarray, near: np.ndarray) -> Conditional:
-        certain = np.ones((1, 1, 1))
-        return Conditional(self.problem, thetas, self.log_integrals(thetas), [], certain)
+    def near(self, theta: np.ndarray) -> Conditionals:
+        return lambda thetas: Conditional(self.problem, thetas, self.log_integrals(thetas), [], [])
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         return []

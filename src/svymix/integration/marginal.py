@@ -7,39 +7,27 @@ Second derivatives are central differences of the scores.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from svymix.integration import scoring
+from svymix.integration.conditional import Conditional
 from svymix.integration.differences import around, differences
-from svymix.integration.integrals import ClosedForm, Conditional, NoEffects, Quadrature
+from svymix.integration.integrals import ClosedForm, Conditionals, NoEffects, Quadrature
 from svymix.integration.jobs import BATCH_ELEMENTS, run_jobs
+from svymix.integration.node_counts import Nodes, even_nodes
 from svymix.integration.tabulation import tabulated_total
 from svymix.model.arrays import TINY
 from svymix.model.families import GAUSSIAN
-from svymix.model.problem import MAX_EFFECTS, Problem
+from svymix.model.problem import Problem
 
 Block = Quadrature | ClosedForm | NoEffects
 
-DEFAULT_NODES = 9  # for each effect: where a search for enough of them begins
-# Each rule is about twice as fine as the last. Two effects need the square, so they stop sooner.
-_NODE_COUNTS = {1: [3, 5, 9, 17, 32, 64, 128, 256], 2: [3, 5, 9, 17, 33]}
 _MIN_THETAS_FOR_TABLE = 100  # the smallest table itself takes a few dozen quadratures
-_SCORE_BATCH_FACTOR = 16  # scores take many calls for each batch, so their batches are larger
-
-
-def can_integrate(problem: Problem) -> bool:
-    if problem.family is GAUSSIAN:
-        return len(problem.chains) <= 1
-    return problem.n_effects <= MAX_EFFECTS and len(problem.levels) <= 1
-
-
-def node_counts(problem: Problem) -> list[int]:
-    """The quadrature rules to try, from the coarsest. None if the integrals are exact."""
-    if problem.family is GAUSSIAN or not problem.levels:
-        return []
-    return _NODE_COUNTS[problem.n_effects]
+# Threads take turns between NumPy's calls. These take many, so their batches are larger.
+_VALUE_BATCH_FACTOR, _SCORE_BATCH_FACTOR = 4, 16
 
 
 class Derivatives(NamedTuple):
@@ -53,6 +41,7 @@ class WeightScores(NamedTuple):
 
     of_rows: np.ndarray  # (rows, parameters)
     of_groups: list[np.ndarray]  # for each level, (groups, parameters)
+    of_integrals: list[np.ndarray]  # the same, for the log integrals of each level but the first
     # (rows, parameters) vectors v such that vv' is about a row's part in the information
     information_roots: np.ndarray
 
@@ -60,8 +49,9 @@ class WeightScores(NamedTuple):
 class Marginal:
     """Works through a problem in blocks of whole groups. ``thetas`` is (thetas, parameters)."""
 
-    def __init__(self, problem: Problem, nodes: int = DEFAULT_NODES):
-        self.problem, self.nodes = problem, nodes
+    def __init__(self, problem: Problem, nodes: int | Nodes | None = None):
+        self.problem = problem
+        self.nodes = nodes if isinstance(nodes, tuple) else even_nodes(problem, nodes)
         self.blocks = [self._integrator(part) for part in problem.blocks]
         self.tabulates = isinstance(self.blocks[0], Quadrature) and self.blocks[0].by_sums
         self._outcome_weights = np.bincount(problem.outcomes[2], problem.overall_weights)
@@ -71,6 +61,12 @@ class Marginal:
             return NoEffects(part)
         return ClosedForm(part) if part.family is GAUSSIAN else Quadrature(part, self.nodes)
 
+    @property
+    def quadrature_elements(self) -> int:
+        """Rows times nodes, wherever every row must meet every node."""
+        by_rows = isinstance(self.blocks[0], Quadrature) and not self.tabulates
+        return sum(block.elements for block in self.blocks) if by_rows else 0
+
     def start_from(self, theta: np.ndarray) -> "Marginal":
         """Prepare to find the groups' peaks quickly near this theta."""
         jobs = [(block, theta) for block in self.blocks if isinstance(block, Quadrature)]
@@ -79,21 +75,21 @@ class Marginal:
 
     def log_likelihood(self, thetas: np.ndarray, progress: bool = False) -> np.ndarray:
         """``eq-computation-objective``: (thetas,). It is minus infinity where it overflows."""
-
-        def integrate(block: Block, batch: slice) -> np.ndarray:
-            return block.total(thetas[batch])
-
         tables: Sequence[np.ndarray | None] = [None] * len(self.blocks)
         if self.tabulates and len(thetas) >= _MIN_THETAS_FOR_TABLE:
-            parts = [(block.problem, thetas, self.nodes) for block in self.blocks]
+            parts = [(block.problem, thetas, *self.nodes) for block in self.blocks]
             tables = run_jobs(tabulated_total, parts, progress)
         total = sum((table for table in tables if table is not None), np.zeros(len(thetas)))
 
         rest = [block for block, table in zip(self.blocks, tables, strict=True) if table is None]
-        jobs = [(block, batch) for block in rest for batch in _batches(thetas, block.elements)]
-        for (_, batch), part in zip(jobs, run_jobs(integrate, jobs, progress), strict=True):
-            total[batch] += part
+        total += _add_up([(block.total, block.elements) for block in rest], thetas, progress)
         return np.where(np.isnan(total), -np.inf, total + self._constant(thetas))
+
+    def rough_log_likelihood(self, thetas: np.ndarray, progress: bool = False) -> np.ndarray:
+        """The same by ``eq-computation-laplace``, for a quadrature that has a start near them."""
+        blocks = [block for block in self.blocks if isinstance(block, Quadrature)]
+        parts = [(block.rough_total, len(block.problem.y)) for block in blocks]
+        return _add_up(parts, thetas, progress) + self._constant(thetas)
 
     def _constant(self, thetas: np.ndarray) -> np.ndarray:
         """The part of the rows' log densities that the linear predictor does not enter."""
@@ -138,26 +134,48 @@ class Marginal:
         by_block = self._by_block(scoring.sensitivities, around(theta))
         slopes, curvatures, of_rows, *of_groups = map(np.hstack, zip(*by_block, strict=True))
         # A row's slope changes by about its curvature times x, and its information is w c xx'.
-        lengths = np.sqrt(self.problem.row_weights / np.maximum(curvatures[0], TINY))
+        lengths = np.sqrt(self.problem.weights_in_outermost / np.maximum(curvatures[0], TINY))
         roots = (differences(slopes) * lengths).T
         roots[:, len(self.problem.x) :] = 0  # it holds for the coefficients only
-        by_level = [differences(level).T for level in of_groups]
-        return WeightScores(differences(of_rows).T, by_level, roots)
+        by_level, count = [differences(level).T for level in of_groups], len(self.problem.levels)
+        return WeightScores(differences(of_rows).T, by_level[:count], by_level[count:], roots)
 
     def _by_block(
         self, measure: Callable[[Conditional], Sequence[np.ndarray]], thetas: np.ndarray
     ) -> list[list[np.ndarray]]:
         """For each block, the arrays that ``measure`` gives, with thetas on their first axis."""
 
-        def measure_block(block: Block) -> list[np.ndarray]:
-            elements = max(block.elements, len(block.problem.y)) // _SCORE_BATCH_FACTOR + 1
-            parts = [
-                measure(block.conditional(thetas[batch], near=thetas[0]))
-                for batch in _batches(thetas, elements)
-            ]
-            return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+        def measured(conditionals: Conditionals, batch: slice) -> Sequence[np.ndarray]:
+            return measure(conditionals(thetas[batch]))
 
-        return run_jobs(measure_block, [(block,) for block in self.blocks])
+        sizes = [max(block.elements, len(block.problem.y)) for block in self.blocks]
+        placing = [(block,) for block in self.blocks]
+        placed = run_jobs(lambda block: block.near(thetas[0]), placing, elements=sum(sizes))
+        batches = [list(_batches(thetas, size // _SCORE_BATCH_FACTOR + 1)) for size in sizes]
+        jobs = [(near, batch) for near, own in zip(placed, batches, strict=True) for batch in own]
+        parts = iter(run_jobs(measured, jobs, elements=sum(sizes) * len(thetas)))
+        return [
+            [np.concatenate(arrays) for arrays in zip(*islice(parts, len(own)), strict=True)]
+            for own in batches
+        ]
+
+
+def _add_up(
+    parts: Sequence[tuple[Callable[[np.ndarray], np.ndarray], int]],
+    thetas: np.ndarray,
+    progress: bool,
+) -> np.ndarray:
+    """(thetas,) the sum of some functions, each given with the elements that one theta needs."""
+    total, elements = np.zeros(len(thetas)), len(thetas) * sum(size for _, size in parts)
+    jobs = [
+        (function, batch)
+        for function, size in parts
+        for batch in _batches(thetas, size // _VALUE_BATCH_FACTOR + 1)
+    ]
+    found = run_jobs(lambda function, batch: function(thetas[batch]), jobs, progress, elements)
+    for (_, batch), part in zip(jobs, found, strict=True):
+        total[batch] += part
+    return total
 
 
 def _batches(thetas: np.ndarray, elements_each: int) -> Iterator[slice]:

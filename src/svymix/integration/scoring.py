@@ -6,16 +6,20 @@ identity). So one formula serves quadrature and the closed form alike.
 See book/computation.md, "Scores without new integrals".
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from svymix.integration.integrals import Conditional
+from svymix.integration.conditional import Conditional
+from svymix.model.cuts import Cuts
+from svymix.model.families import upper_cut_slope
 
 
 def _weighted_slopes(conditional: Conditional) -> np.ndarray:
     """Each row's weighted mean slope in eta, (thetas, rows). Times a predictor, it is the row's
     term in ``eq-computation-coefficient-score``."""
     problem = conditional.problem
-    return problem.row_weights * conditional.row_mean(problem.family.slope)
+    return problem.weights_in_outermost * conditional.row_mean(problem.family.slope)
 
 
 def _covariance_scores(conditional: Conditional, depth: int) -> np.ndarray:
@@ -29,20 +33,29 @@ def _covariance_scores(conditional: Conditional, depth: int) -> np.ndarray:
     )
     scores = levels[depth].effect_weights * (constant_slopes - quadratic_slopes / 2)
     for level in levels[depth:0:-1]:  # add up, one level outwards at a time
-        assert level.parents
-        scores = level.parents.total(scores)
+        scores = level.total_in_parents(scores)
     return scores
 
 
-def _variance_scores(conditional: Conditional) -> list[np.ndarray]:
+def _gap_scores(conditional: Conditional, cuts: Cuts, slopes: np.ndarray) -> Iterator[np.ndarray]:
+    """``eq-computation-gap-score``, given the rows' weighted ``slopes``. To move both of a row's
+    cuts is to move eta the other way."""
+    problem, places = conditional.problem, np.rint(conditional.problem.y).astype(int)
+    of_upper = problem.weights_in_outermost * conditional.row_mean(upper_cut_slope)
+    for gap, loadings in zip(cuts.gaps(conditional.thetas).T, cuts.loadings, strict=True):
+        by_row = np.diff(loadings)[places] * of_upper - loadings[places] * slopes
+        yield gap[:, None] * problem.outermost.total(by_row)
+
+
+def _other_scores(conditional: Conditional, slopes: np.ndarray) -> list[np.ndarray]:
     """``eq-computation-fisher`` for each parameter after the coefficients: (thetas, outermost
     groups)."""
-    problem = conditional.problem
-    scores: list[np.ndarray] = []
+    problem, cuts = conditional.problem, conditional.problem.parameters.cuts
+    scores = list(_gap_scores(conditional, cuts, slopes)) if cuts else []
     for depth in range(len(problem.levels)):
         scores.extend(_covariance_scores(conditional, depth))
     if problem.family.scale_slope:
-        by_row = problem.row_weights * conditional.row_mean(problem.family.scale_slope)
+        by_row = problem.weights_in_outermost * conditional.row_mean(problem.family.scale_slope)
         scores.append(problem.outermost.total(by_row))
     return scores
 
@@ -51,18 +64,18 @@ def totals(conditional: Conditional) -> list[np.ndarray]:
     """The log likelihood, (thetas,), and its score, (thetas, parameters): the sum over groups of
     ``eq-computation-fisher``."""
     problem, weights = conditional.problem, conditional.problem.integral_weights
-    slopes = _weighted_slopes(conditional) * problem.outermost.spread(weights)
-    coefficient_scores = slopes @ problem.x.T
-    variance_scores = [scores @ weights for scores in _variance_scores(conditional)]
+    slopes = _weighted_slopes(conditional)
+    coefficient_scores = slopes * problem.outermost.spread(weights) @ problem.x.T
+    other_scores = [scores @ weights for scores in _other_scores(conditional, slopes)]
     log_likelihood = (conditional.log_integrals * weights).sum(axis=1)
-    return [log_likelihood, np.column_stack([coefficient_scores, *variance_scores])]
+    return [log_likelihood, np.column_stack([coefficient_scores, *other_scores])]
 
 
 def by_group(conditional: Conditional) -> list[np.ndarray]:
     """Each outermost group's score, ``eq-computation-fisher``: (thetas, parameters, groups)."""
     problem, slopes = conditional.problem, _weighted_slopes(conditional)
     coefficient_scores = [problem.outermost.total(slopes * x) for x in problem.x]
-    scores = np.stack([*coefficient_scores, *_variance_scores(conditional)], axis=1)
+    scores = np.stack([*coefficient_scores, *_other_scores(conditional, slopes)], axis=1)
     return [scores * problem.integral_weights]
 
 
@@ -73,21 +86,37 @@ def row_derivatives(conditional: Conditional) -> list[np.ndarray]:
 
 
 def sensitivities(conditional: Conditional) -> list[np.ndarray]:
-    """Each row's mean slope and curvature; then the derivative of the log likelihood in the log
-    weight of each row, and of each level's groups: ``eq-computation-weight-derivative``.
+    """Each row's mean slope and curvature; then the derivative of its outermost log integral in
+    the log weight of each row, of each level's densities, and of each inner level's integrals:
+    ``eq-computation-weight-derivative`` and ``eq-computation-inner-weight``.
 
-    Each is (thetas, rows) or (thetas, groups). The rows' derivatives are up to a constant.
+    Each is (thetas, rows) or (thetas, groups), and right up to a constant.
     """
-    problem, family = conditional.problem, conditional.problem.family
+    problem, family, levels = (
+        conditional.problem,
+        conditional.problem.family,
+        conditional.problem.levels,
+    )
     log_densities = conditional.row_mean(family.kernel)
-    if family.scale_name:  # otherwise the constant does not change with theta
+    if (
+        family.scale_name or problem.parameters.cuts
+    ):  # otherwise the constant does not change with theta
         scale = problem.parameters.scale(conditional.thetas)
         log_densities += family.constant(problem.y, problem.trials, scale)
-    return [
-        *row_derivatives(conditional),
-        problem.row_weights * log_densities,
-        *(_effects_log_density(conditional, depth) for depth in range(len(problem.levels))),
+    of_rows = problem.weights_in_outermost * log_densities
+    of_densities = [
+        copies * _effects_log_density(conditional, i) for i, copies in enumerate(problem.copies)
     ]
+    of_integrals: list[np.ndarray] = []
+    inside, members = of_rows, levels[-1].rows if levels else None
+    for i in range(len(levels) - 1, 0, -1):
+        assert members and conditional.entropy
+        inside = (
+            members.total(inside) + of_densities[i] + problem.copies[i] * conditional.entropy(i)
+        )
+        of_integrals.insert(0, inside)
+        members = levels[i].parents
+    return [*row_derivatives(conditional), of_rows, *of_densities, *of_integrals]
 
 
 def _effects_log_density(conditional: Conditional, depth: int) -> np.ndarray:

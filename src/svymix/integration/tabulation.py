@@ -94,8 +94,9 @@ def _tabulate(
     expected = np.exp(log_expected.at(points.repeat(size)[:, None]))
     thetas = np.zeros((size**2, len(problem.parameters.names)))  # only log sigma is read
     thetas[:, -1] = np.tile(log_sd.at(points), size)
-    integrand = Integrand.of(PoissonSums(observed, expected), level, thetas, guess=None)
-    log_integrals, _ = integrand.integrate(*integrand.nodes(nodes))
+    sums = PoissonSums(observed, expected)
+    integrand = Integrand(sums, *level.weighted_normal(thetas))
+    log_integrals, _ = integrand.integrate(integrand.grid(sums.laplace(integrand.precision), nodes))
     return log_integrals.reshape(size, size, -1)
 
 

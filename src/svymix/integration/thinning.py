@@ -2,9 +2,6 @@
 
 Near the mode it is almost a quadratic, which we take from all of them. Only the small remainder is
 estimated from the sample. See ``eq-computation-thinning`` in book/computation.md.
-
-A few rows see their effects only through noise, so their log integral is far from quadratic in a
-small log SD. It is nearly so in the *shrunk* covariance, inverse(inverse(covariance) + precision).
 """
 
 from dataclasses import replace
@@ -67,27 +64,15 @@ def _quadratic(
     information: np.ndarray,
     precision: float,
 ) -> np.ndarray:
-    """The quadratic in the shrunk coordinates that is 0 at the centre, and has these derivatives
+    """The quadratic in the ``shrunk`` covariance that is 0 at the centre, and has these derivatives
     by theta there."""
-    shrunk = partial(_shrunk, covariance, precision)
+    shrunk = partial(covariance.shrunk, precision)
     slopes = differences(shrunk(around(around(centre))))  # at the centre, and then around it
     inverse, curvatures = np.linalg.inv(slopes[:, 0]), differences(slopes.swapaxes(0, 1))
     score = inverse @ score
     information = inverse @ (information + curvatures @ score) @ inverse.T  # the chain rule
     steps = shrunk(thetas) - shrunk(centre)
     return steps @ score - (steps @ information * steps).sum(axis=1) / 2
-
-
-def _shrunk(covariance: Covariance, precision: float, thetas: np.ndarray) -> np.ndarray:
-    """Thetas, (..., parameters), with the shrunk covariance's entries in place of their own."""
-    lower, effects = covariance.cholesky(thetas), range(len(covariance.effects))
-    values, axes = np.linalg.eigh(lower @ lower.mT)
-    values = np.maximum(values, 0)  # which rounding can undo, far out in the tails
-    matrix = axes * (values / (1 + precision * values))[..., None, :] @ axes.mT
-    first, second = np.transpose([(i, i) for i in effects] + covariance.pairs)
-    shrunk = thetas.copy()
-    shrunk[..., covariance.positions] = matrix[..., first, second]
-    return shrunk
 
 
 def _sample_of_integrals(problem: Problem, size: int) -> Problem:

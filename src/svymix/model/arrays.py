@@ -16,6 +16,9 @@ import scipy.special
 
 Array = Any  # a NumPy array, or a JAX array while NUTS runs
 TINY = 1e-300  # a floor for a divisor that can be zero
+MAX_EXPONENT = 700  # exp overflows past 709
+# Measured: past both, a sparse product sums faster than reduceat, which also stalls other threads.
+_TINY_GROUP, _LARGE_ARRAY = 8, 20_000
 
 
 def namespace(*arrays: Array) -> Any:
@@ -77,9 +80,13 @@ class Membership:
     def total(self, values: Array) -> Array:
         """Each group's sum along the last axis. NumPy's route needs the items sorted."""
         xp = namespace(values)
-        if xp is np:
-            return np.add.reduceat(values, self.starts, axis=-1)
-        return xp.zeros((*values.shape[:-1], self.count)).at[..., self.index].add(values)
+        if xp is not np:
+            return xp.zeros((*values.shape[:-1], self.count)).at[..., self.index].add(values)
+        are_tiny = len(self.index) < _TINY_GROUP * self.count
+        if are_tiny and values.size > _LARGE_ARRAY and values.dtype.kind == "f":
+            sums = self.adder @ values.reshape(-1, len(self.index)).T
+            return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.count)
+        return np.add.reduceat(values, self.starts, axis=-1)
 
     def tally(self, values: np.ndarray) -> np.ndarray:
         """Each group's sum of one value for each item, whether or not they are sorted."""

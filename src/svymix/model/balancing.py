@@ -7,7 +7,6 @@ their group's size for efficiency. Here it is the size in the population, and it
 import numpy as np
 
 from svymix.errors import unheard_warnings
-from svymix.model.families import GAUSSIAN
 from svymix.model.problem import Problem
 from svymix.model.sample import Sample
 from svymix.survey.sizes import group_sizes
@@ -26,7 +25,7 @@ def pilot_correlation(
     ``members`` is (pairs, 2). Each pair has its weight, and the size of its group.
     """
     response = problem.y
-    if problem.family is not GAUSSIAN:  # the halves keep the link of 0 finite
+    if problem.family.counts:  # the halves keep the link of 0 finite
         response = problem.family.link((problem.y + 0.5) / (problem.trials + 1))
     weights = weights / (sizes * (sizes - 1))  # so that each group counts once
     row_weights = np.bincount(members.ravel(), weights.repeat(2), len(response))

@@ -7,13 +7,15 @@ import numpy as np
 
 from svymix.errors import InputError, check_choice
 from svymix.formula.coding import Coding
+from svymix.formula.layout import fixed_terms
 from svymix.formula.matrices import Matrices, effect_columns
-from svymix.model.families import FAMILIES, GAUSSIAN, Family
+from svymix.model.cuts import Cuts
+from svymix.model.families import FAMILIES, GAUSSIAN, ORDINAL, Family
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.response import response
 from svymix.model.sample import Sample
-from svymix.model.standardising import standardise_coefficients, standardise_effects
+from svymix.model.standardising import Standardised, standardise_coefficients, standardise_effects
 from svymix.survey.weights import scaled
 
 
@@ -42,16 +44,23 @@ def build_model(
     distribution, formula, order = FAMILIES[family], sample.formula, sample.order
     matrices = Matrices(formula, sample.data, sample.used, Coding(), reference)
     y, trials = response(formula.response, matrices.variables, distribution)
-    coefficients, x = matrices.columns(formula.terms, intercept="Intercept")
+    coefficients, x = matrices.columns(fixed_terms(formula, matrices.coding), "Intercept")
     y, trials, offset, x = y[order], trials[order], matrices.offset()[order], x.take(order, axis=1)
 
     weights = scaled(sample.row_weights) if weighted else np.ones(len(y))
-    centre, unit = _centre_and_unit(distribution, y, trials, offset, weights)
+    cuts = Cuts.of(y, weights, len(x)) if distribution is ORDINAL else None
+    centre, unit = _centre_and_unit(distribution, y, trials, offset, weights, cuts)
+    if cuts:  # the middle one takes the intercept's place, and goes last to lie beside the others
+        coefficients[0], x[0] = cuts.names[cuts.middle], -1
     standard = standardise_coefficients(coefficients, x, weights, centre, unit)
-    levels = _levels(sample, matrices, len(coefficients), weights, unit, centre_slopes)
+    if cuts:
+        coefficients, x = [*coefficients[1:], coefficients[0]], np.roll(x, -1, axis=0)
+        standard = Standardised(*(np.roll(a, -1, tuple(range(a.ndim))) for a in standard))
+    start = cuts.positions.stop if cuts else len(coefficients)
+    levels = _levels(sample, matrices, start, weights, unit, centre_slopes)
 
     covariances = [level.covariance for level in levels]
-    parameters = Parameters(coefficients, *standard, covariances, distribution, unit)
+    parameters = Parameters(coefficients, *standard, covariances, distribution, unit, cuts)
     if len(set(parameters.names)) < len(parameters.names):
         raise InputError("Two parameters would share a name. Rename the column that is to blame.")
     problem = Problem(
@@ -89,7 +98,12 @@ def _levels(
 
 
 def _centre_and_unit(
-    family: Family, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, weights: np.ndarray
+    family: Family,
+    y: np.ndarray,
+    trials: np.ndarray,
+    offset: np.ndarray,
+    weights: np.ndarray,
+    cuts: Cuts | None,
 ) -> tuple[float, float]:
     """The linear predictor's rough location, and the unit in which it is measured."""
     if family is GAUSSIAN:
@@ -97,5 +111,7 @@ def _centre_and_unit(
         if np.ptp(y - offset) == 0:
             raise InputError("The response is the same in every row. Check its column.")
         return float(mean), float(np.sqrt(np.average((y - offset - mean) ** 2, weights=weights)))
+    if cuts:
+        return float(-cuts.guess[cuts.middle] - np.average(offset, weights=weights)), 1.0
     rate = (weights @ y + 0.5) / (weights @ trials + 1)  # finite even when every y is 0
     return float(family.link(rate) - np.average(offset, weights=weights)), 1.0

@@ -16,17 +16,22 @@ The survey's weights are w_gj for the row, w_g for the group, and w_j|g = w_gj /
     pairwise     1                    1                               w_jk, with pairs for groups
 
 A ``Problem`` holds them as ``row_weights``, each level's ``effect_weights``, and
-``integral_weights``. ``fit`` adds a prior and samples; ``stagewise`` and ``pairwise`` maximise.
+``integral_weights``. A nested group's c multiplies its log integral inside its parent's, and is its
+level's ``weights_in_parent``.
+
+``fit`` adds a prior and samples; ``stagewise`` and ``pairwise`` maximise.
 The weights act in these places:
 
     a and b, under NUTS   the two ``weighted`` blocks of ``joint.py``
     a and b, otherwise    ``Problem.weighted_rows`` and ``Level.weighted_normal`` in ``problem.py``
     c                     ``totals`` in ``integration/scoring.py``
+    c, if nested          ``Level.total_in_parents`` in ``problem.py``
 
 A PSU is a primary sampling unit: what the design drew first, such as a school.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -34,9 +39,8 @@ import numpy as np
 from svymix.errors import InputError
 from svymix.model.balancing import balanced_groups, model_sizes
 from svymix.model.building import Model
-from svymix.model.families import GAUSSIAN
 from svymix.model.pairs import Pairs, Probabilities
-from svymix.model.problem import MAX_EFFECTS, Problem
+from svymix.model.problem import INTEGRABLE, Problem
 from svymix.model.sample import Sample
 from svymix.model.scaling import scaled_within_groups
 from svymix.survey.variance import SamplingUnits, all_sampling_units
@@ -74,8 +78,12 @@ class Estimator:
         by_factor = self.group_weights(sample)
         units = self._sampling_units(sample, by_factor)
 
-        both = zip(by_factor, sample.factors, strict=True)
-        of_groups = [weights.values[factor.codes] for weights, factor in both]
+        of_groups: list[np.ndarray] = []
+        for weights, factor in zip(by_factor, sample.factors, strict=True):
+            if self.on_integrals and factor.parents and weights.source is None:
+                of_groups.append(factor.parents.spread(of_groups[-1]))  # it came with its parent
+            else:
+                of_groups.append(weights.values[factor.codes])
         of_rows = sample.row_weights if self.is_weighted else np.ones(len(sample.rows))
         place = _outside_the_integrals if self.on_integrals else _inside_the_integrals
         grouped = scaled_within_groups(place(model.problem, of_rows, of_groups), self.scale)
@@ -95,15 +103,18 @@ class Estimator:
         return Objective(model, self, pairs.problem(), grouped, by_factor, units, pairs)
 
     def _check_model(self, model: Model) -> None:
-        if self.on_integrals == "pairs" and not model.problem.levels:
+        problem = model.problem
+        if self.on_integrals == "pairs" and not problem.levels:
             raise InputError(
                 "pairwise needs a group effect such as (1|group). Without one, use stagewise."
             )
-        if self.on_integrals and not can_weight_integrals(model):
+        if self.on_integrals and not problem.can_integrate:
             raise InputError(
-                f"{self.name} weighting serves one grouping factor, with up to two effects unless "
-                "the response is Gaussian. Simplify the model, or use weighting='double'."
+                f"{self.name} weighting serves {INTEGRABLE}. Simplify the model, or use "
+                "svymix.fit with weighting='double'."
             )
+        if self.on_integrals == "pairs" and len(problem.levels) > 1:
+            raise InputError("pairwise serves one grouping factor. For nested ones, use stagewise.")
 
     def group_weights(self, sample: Sample) -> list[GroupWeights]:
         """Each factor's unscaled weights, or equal ones if the estimator has no place for them."""
@@ -173,18 +184,16 @@ def _inside_the_integrals(
 def _outside_the_integrals(
     problem: Problem, of_rows: np.ndarray, of_groups: list[np.ndarray]
 ) -> Problem:
-    """A group's weight multiplies its log integral, and its rows keep only their conditional
-    weights (``eq-integrating-stagewise`` in book/integrating-first.md)."""
-    (outside,) = of_groups or [of_rows]  # without groups, each row stands alone
-    inside = of_rows / problem.outermost.spread(outside)
-    return replace(problem, row_weights=inside, integral_weights=outside)
-
-
-def can_weight_integrals(model: Model) -> bool:
-    """Whether the model has at most one factor, whose effects can be integrated out."""
-    problem = model.problem
-    too_many = problem.n_effects > MAX_EFFECTS and problem.family is not GAUSSIAN
-    return len(problem.levels) <= 1 and not too_many
+    """A group's weight multiplies its log integral, and whatever lies in it keeps only its
+    conditional weight (``eq-integrating-stagewise`` in book/integrating-first.md)."""
+    if not of_groups:  # each row stands alone
+        return replace(problem, integral_weights=of_rows)
+    levels = problem.levels[:1]
+    for level, (outer, own) in zip(problem.levels[1:], pairwise(of_groups), strict=True):
+        assert level.parents
+        levels.append(replace(level, weights_in_parent=own / level.parents.spread(outer)))
+    inside = of_rows / levels[-1].rows.spread(of_groups[-1])
+    return replace(problem, row_weights=inside, levels=levels, integral_weights=of_groups[0])
 
 
 def can_scale_by_size(sample: Sample, units: list[SamplingUnits]) -> bool:
@@ -221,7 +230,8 @@ class Objective:
         problem = self.grouped
         if not self.estimator.on_integrals:
             return problem.row_weights, [level.effect_weights for level in problem.levels]
-        return scaled(problem.overall_weights), [problem.integral_weights for _ in problem.levels]
+        of_groups = [scaled(problem.overall_copies(level)) for level in problem.levels]
+        return scaled(problem.overall_weights), of_groups
 
     @property
     def integrals_move_whole(self) -> bool:

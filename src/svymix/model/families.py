@@ -1,8 +1,9 @@
 """The response distributions, each as a function of the linear predictor ``eta``.
 
 ``scale`` is a family's one extra parameter: the residual SD of the Gaussian, and one over the
-square root of the negative binomial's dispersion. ``trials`` is 1 outside the binomial. The short
-functions below write ``s`` and ``n`` for them.
+square root of the negative binomial's dispersion. An ordinal response has the ``edges`` of
+``cuts.py`` in its place. ``trials`` is 1 outside the binomial. The short functions below write
+``s`` and ``n`` for them.
 
 To add a family:
 
@@ -22,11 +23,12 @@ To add a family:
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import add, sub
 
 import numpy as np
 from scipy import special
 
-from svymix.model.arrays import Array, log_gamma, namespace, softplus
+from svymix.model.arrays import MAX_EXPONENT, Array, log_gamma, namespace, softplus
 
 RowFunction = Callable[[Array, Array, Array, Array], Array]  # of y, trials, eta and scale
 
@@ -68,7 +70,9 @@ def _log(x: Array) -> Array:
 
 
 def _expit(x: Array) -> Array:
-    return special.expit(x) if namespace(x) is np else _exp(-softplus(-x))
+    if namespace(x) is np:  # several times faster than SciPy's
+        return 1 / (1 + np.exp(np.minimum(-x, MAX_EXPONENT)))
+    return _exp(-softplus(-x))
 
 
 def _bernoulli_variance(logit: Array) -> Array:
@@ -80,6 +84,23 @@ def _negative_binomial_scale_slope(y: Array, _: Array, eta: Array, scale: Array)
     size, logit = scale**-2, eta + 2 * np.log(scale)
     gammas = special.digamma(y + size) - special.digamma(size)
     return 2 * (y - (y + size) * _expit(logit) - size * (gammas - softplus(logit)))
+
+
+def _beyond_cuts(y: Array, eta: Array, edges: Array) -> tuple[Array, Array]:
+    """How far eta lies below its category's lower cut, and above its upper one."""
+    xp, places = namespace(edges), np.rint(y).astype(int)
+    return xp.take(edges, places, axis=-1) - eta, eta - xp.take(edges, places + 1, axis=-1)
+
+
+def _ordinal_constant(y: Array, _: Array, edges: Array) -> Array:
+    minus_width = add(*_beyond_cuts(y, 0.0, edges))
+    return _log(-namespace(edges).expm1(minus_width))
+
+
+def upper_cut_slope(y: Array, _: Array, eta: Array, edges: Array) -> Array:
+    """The derivative of an ordinal row's log density in its category's upper cut."""
+    minus_width = add(*_beyond_cuts(y, 0.0, edges))
+    return _expit(_beyond_cuts(y, eta, edges)[1]) - np.exp(minus_width) / np.expm1(minus_width)
 
 
 POISSON = Family(
@@ -133,4 +154,16 @@ GAUSSIAN = Family(
     scale_slope=lambda y, n, eta, s: ((y - eta) / s) ** 2 - 1,
     scale_name="var(residual)",
 )
-FAMILIES = {family.name: family for family in (POISSON, NEGATIVE_BINOMIAL, BINOMIAL, GAUSSIAN)}
+ORDINAL = Family(  # as in ``eq-computation-ordinal``: a row is like two binary ones
+    "ordinal",
+    link=special.logit,
+    inverse_link=special.expit,
+    counts=False,
+    kernel=lambda y, n, eta, s: -add(*map(softplus, _beyond_cuts(y, eta, s))),
+    constant=_ordinal_constant,
+    slope=lambda y, n, eta, s: sub(*map(_expit, _beyond_cuts(y, eta, s))),
+    curvature=lambda y, n, eta, s: add(*map(_bernoulli_variance, _beyond_cuts(y, eta, s))),
+)
+FAMILIES = {
+    family.name: family for family in (POISSON, NEGATIVE_BINOMIAL, BINOMIAL, GAUSSIAN, ORDINAL)
+}

@@ -1,7 +1,8 @@
 """The vector ``theta`` that the engines move in, and its meaning.
 
-It is unconstrained and of order 1: coefficients of standardised predictors; then for each factor
-the log SDs of its effects and their transformed partial correlations; then the log scale.
+It is unconstrained and of order 1: coefficients of standardised predictors; then any log gaps
+between ordinal cuts; then for each factor the log SDs of its effects and their transformed partial
+correlations; then the log scale.
 ``thetas`` is several of them, (thetas, parameters).
 
 See book/computation.md, "Standardised parameters and default priors".
@@ -14,6 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from svymix.model.arrays import Array, namespace
+from svymix.model.cuts import Cuts
 from svymix.model.families import Family
 
 _LOG_LIMIT = 18.0  # of a log SD or a transformed correlation: past any posterior, short of overflow
@@ -97,6 +99,21 @@ class Covariance:
         constant = constant.reshape(2, count, -1, 1) / span
         return precision[:, :, 0] - precision[:, :, 1], constant[0] - constant[1]
 
+    def shrunk(self, precision: float, thetas: np.ndarray) -> np.ndarray:
+        """Thetas, (..., parameters), with inverse(inverse(covariance) + precision) in its places.
+
+        A few rows see their effects only through noise, so their log integral is far from a
+        polynomial in a small log SD. It is nearly one in these entries.
+        """
+        lower = self.cholesky(thetas)
+        values, axes = np.linalg.eigh(lower @ lower.mT)
+        values = np.maximum(values, 0)  # which rounding can undo, far out in the tails
+        matrix = axes * (values / (1 + precision * values))[..., None, :] @ axes.mT
+        first, second = np.transpose([(i, i) for i in range(len(self.effects))] + self.pairs)
+        shrunk = thetas.copy()
+        shrunk[..., self.positions] = matrix[..., first, second]
+        return shrunk
+
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The variances and covariances in the user's units: (thetas, names)."""
         root = self.transform @ self.cholesky(thetas)  # the covariance matrix is root @ root'
@@ -116,11 +133,17 @@ class Parameters:
     covariances: list[Covariance]
     family: Family
     unit: float  # the response's SD if Gaussian, otherwise 1
+    cuts: Cuts | None = None  # if there are any, the middle one is the last of the coefficients
+
+    @cached_property
+    def fixed_names(self) -> list[str]:
+        """The coefficients, and every cut."""
+        return [*self.coefficients[:-1], *self.cuts.names] if self.cuts else self.coefficients
 
     @cached_property
     def names(self) -> list[str]:
         variances = [name for covariance in self.covariances for name in covariance.names]
-        return [*self.coefficients, *variances, *filter(None, [self.family.scale_name])]
+        return [*self.fixed_names, *variances, *filter(None, [self.family.scale_name])]
 
     @cached_property
     def log_sds(self) -> list[int]:
@@ -133,8 +156,11 @@ class Parameters:
         return positions
 
     def scale(self, theta: Array) -> Array:
-        """The family's scale, with a last axis of length 1 that broadcasts over rows."""
+        """The family's scale, with a last axis of length 1 that broadcasts over rows; or the edges
+        of its categories."""
         xp = namespace(theta)
+        if self.cuts:
+            return self.cuts.edges(theta)
         if not self.family.scale_name:
             return 1.0
         floor = max(self.family.smallest_log_scale, -_LOG_LIMIT)
@@ -144,6 +170,14 @@ class Parameters:
         """The coefficients in the user's units, by undoing ``eq-computation-standardised``."""
         return self.origin + theta[..., : len(self.coefficients)] @ self.transform.T
 
+    def fixed(self, theta: Array) -> Array:
+        """The values of the ``fixed_names``."""
+        beta = self.beta(theta)
+        if not self.cuts:
+            return beta
+        cuts = beta[..., -1:] + self.cuts.edges(theta)[..., 1:-1]
+        return namespace(theta).concatenate([beta[..., :-1], cuts], axis=-1)
+
     def moved_by(self, change: np.ndarray) -> list[str]:
         """The coefficients that take a real part in a change of the standardised ones."""
         sizes = np.abs(np.linalg.solve(self.directions, change))
@@ -151,7 +185,7 @@ class Parameters:
 
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The parameters as the summary names them, one row per theta."""
-        parts = [self.beta(thetas)]
+        parts = [self.fixed(thetas)]
         parts += [covariance.natural(thetas) for covariance in self.covariances]
         if self.family.scale_name:
             parts.append(self.scale(thetas) ** self.family.scale_power)

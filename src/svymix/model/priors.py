@@ -16,20 +16,22 @@ Priors = Mapping[str, Any] | str | None
 
 _HALF_T_DF = 3  # as in the paper's listing; the heavy tail lets the data ask for a large SD
 _LKJ_SHAPE = 2  # a judgement: 1 is flat, and 2 keeps a correlation off -1 and 1
+_GAP_SD = 5.0  # of a half-normal; a category that wide holds over four fifths of the responses
 _MAX_LOG_VALUE = 200  # a named prior can square exp(200) without overflow
 
 
 class _Target(NamedTuple):
     """What a name in ``priors`` refers to."""
 
-    position: int  # in theta
-    power: int  # it is this power of an SD or of the scale; 0 marks a coefficient
+    position: int  # among the parameters
+    power: int  # it is this power of an SD or of the scale; 0 marks a coefficient or a cut
 
 
 class Prior:
     """The log density of theta up to a constant, Jacobians included.
 
     By default standardised coefficients are normal, SDs half-t(3, 0, 1) and correlations LKJ(2).
+    The gaps between cuts are half-normal, and a cut's own prior multiplies its vague default.
     Under ``"paper"`` the NumPyro model adds the coefficients' hierarchical prior itself.
     """
 
@@ -49,7 +51,8 @@ class Prior:
             raise InputError("priors names both the sd and the var of one effect. Keep one.")
 
         # What keeps its default: the coefficients' precision matrix, and the SDs' positions.
-        replaced_coefficients = [i for i in replaced if i < len(parameters.coefficients)]
+        count = len(parameters.coefficients) - bool(parameters.cuts)
+        replaced_coefficients = [i for i in replaced if i < count]
         self.precision = _default_precision(parameters, replaced_coefficients)
         if self.paper:
             self.precision *= 0
@@ -81,6 +84,10 @@ class Prior:
         total = self._coefficients_term(theta) + self._sds_term(theta)
         for term in self._correlation_terms(theta):
             total += term
+        if cuts := self.parameters.cuts:
+            gaps = cuts.gaps(theta)
+            logs = theta[..., cuts.start : cuts.positions.stop]  # the log Jacobian
+            total += (logs - (gaps / _GAP_SD) ** 2 / 2).sum(axis=-1)
         for name in self.named:
             total += self._named_term(name, theta)
         return total
@@ -113,7 +120,7 @@ class Prior:
         """The user's own prior, which is stated in the user's units."""
         (position, power), distribution = self.targets[name], self.named[name]
         if not power:
-            return _log_prob(distribution, self.parameters.beta(theta)[..., position])
+            return _log_prob(distribution, self.parameters.fixed(theta)[..., position])
         xp = namespace(theta)
         log_sd = theta[..., position] + np.log(self.sd_units[position])
         log_value = xp.clip(power * log_sd, -_MAX_LOG_VALUE, _MAX_LOG_VALUE)
@@ -130,7 +137,7 @@ def refers_to_origin(priors: Priors) -> bool:
 
 def _targets(parameters: Parameters) -> dict[str, _Target]:
     """Each name that can take a prior. A variance can also be named by its SD."""
-    targets = {name: _Target(i, power=0) for i, name in enumerate(parameters.coefficients)}
+    targets = {name: _Target(i, power=0) for i, name in enumerate(parameters.fixed_names)}
     for i in parameters.log_sds:
         name, family = parameters.names[i], parameters.family
         targets[name] = _Target(i, power=family.scale_power if name == family.scale_name else 2)

@@ -4,6 +4,7 @@ The three sets of weights are a, b and c of ``eq-computation-objective`` in book
 ``estimators.py`` fills them in.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -16,7 +17,12 @@ from svymix.model.arrays import Array, Membership
 from svymix.model.families import GAUSSIAN, Family, RowFunction
 from svymix.model.parameters import Covariance, Parameters
 
-MAX_EFFECTS = 2  # for quadrature, whose nodes grow as a power of this
+# For quadrature, whose nodes grow as a power of these: in one factor, and in all nested ones.
+_MAX_EFFECTS, _MAX_NESTED_EFFECTS = 2, 3
+INTEGRABLE = (
+    "one factor or nested ones, with up to two effects each and three in all unless the response "
+    "is Gaussian"
+)
 _BLOCK_ROWS = 4096  # enough to hide Python's overhead, and few enough to stay in the cache
 _WORTH_POOLING = 0.9  # if a larger share of the rows would remain, the copy would not pay
 
@@ -30,6 +36,14 @@ class Level:
     rows: Membership
     effect_weights: np.ndarray  # (groups,) the power of each one's f(u | phi)
     parents: Membership | None = None  # where the previous level's groups contain these
+    # (groups,) the multiplier of each one's log integral inside its parent's, if they have any
+    weights_in_parent: np.ndarray | None = None
+
+    def total_in_parents(self, values: Array) -> Array:
+        """Where a nested group's stagewise weight acts: from (..., groups) to (..., parents)."""
+        assert self.parents
+        weights = self.weights_in_parent
+        return self.parents.total(values if weights is None else values * weights)
 
     def weighted_normal(self, thetas: Array) -> tuple[Array, Array]:
         """Where a group's weight acts: f(u | phi) ** weight = exp(constant - u'(precision)u / 2).
@@ -81,6 +95,13 @@ class Problem:
         """How many effects a row has, over all the factors."""
         return sum(len(level.z) for level in self.levels)
 
+    @property
+    def can_integrate(self) -> bool:
+        """Whether the effects can be integrated out, one outermost group at a time."""
+        are_few = all(len(level.z) <= _MAX_EFFECTS for level in self.levels)
+        are_few &= self.n_effects <= _MAX_NESTED_EFFECTS
+        return len(self.chains) <= 1 and (are_few or self.family is GAUSSIAN)
+
     @cached_property
     def outermost(self) -> Membership:
         """The independent pieces of a nested model: its outer groups, or else its rows."""
@@ -88,10 +109,35 @@ class Problem:
             return self.levels[0].rows
         return Membership(np.arange(len(self.y)), len(self.y))
 
+    @cached_property
+    def copies(self) -> list[np.ndarray]:
+        """For each level, (groups,): how many times each one counts within its outermost group."""
+        copies: list[np.ndarray] = []
+        for level in self.levels:
+            above = level.parents.spread(copies[-1]) if level.parents else np.ones(level.rows.count)
+            own = level.weights_in_parent
+            copies.append(above if own is None else above * own)
+        return copies
+
+    def copies_of(self, level: Level) -> np.ndarray:
+        return next(n for each, n in zip(self.levels, self.copies, strict=True) if each is level)
+
+    def overall_copies(self, level: Level) -> np.ndarray:
+        """(groups,) the same, times the weight of the outermost integral around each."""
+        outermost = self.outermost.index[level.rows.starts]
+        return self.copies_of(level) * self.integral_weights[outermost]
+
+    @cached_property
+    def weights_in_outermost(self) -> np.ndarray:
+        """(rows,) each row's weight, times those of the inner integrals around it."""
+        if len(self.levels) < 2:
+            return self.row_weights
+        return self.row_weights * self.levels[-1].rows.spread(self.copies[-1])
+
     @property
     def overall_weights(self) -> np.ndarray:
-        """(rows,) each row's weight inside its integral, times that integral's."""
-        return self.row_weights * self.outermost.spread(self.integral_weights)
+        """(rows,) the same, times the weight of its outermost integral."""
+        return self.weights_in_outermost * self.outermost.spread(self.integral_weights)
 
     @cached_property
     def blocks(self) -> list["Problem"]:
@@ -113,6 +159,11 @@ class Problem:
     def fixed(self, theta: Array) -> Array:
         """The linear predictor without group effects: (..., rows)."""
         return theta[..., : len(self.x)] @ self.x + self.offset
+
+    def contribution(self, effects: Sequence[Array]) -> Array:
+        """What every level's effects add to it."""
+        parts = [level.contribution(u) for level, u in zip(self.levels, effects, strict=True)]
+        return sum(parts[1:], parts[0]) if parts else 0.0
 
     def by_row(self, function: RowFunction, eta: Array, theta: Array) -> Array:
         """One of the family's functions at each row."""
@@ -152,7 +203,8 @@ class Problem:
             members = Membership(index - index[0], int(index[-1] - index[0] + 1))
             z = np.ascontiguousarray(level.z[:, rows])
             weights = level.effect_weights[groups]
-            levels.append(Level(level.covariance, z, members, weights, parents))
+            in_parent = None if level.weights_in_parent is None else level.weights_in_parent[groups]
+            levels.append(Level(level.covariance, z, members, weights, parents, in_parent))
         return self.with_rows(rows, levels, self.integral_weights[integrals])
 
     def pooled(self) -> "Problem":

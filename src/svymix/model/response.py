@@ -15,7 +15,8 @@ from svymix.formula.coding import (
 )
 from svymix.formula.expressions import Variables, columns_in
 from svymix.formula.syntax import Node, read
-from svymix.model.families import BINOMIAL, Family
+from svymix.model.categories import ordinal_response
+from svymix.model.families import BINOMIAL, ORDINAL, Family
 from svymix.survey.columns import refuse_rows
 
 COUNT_ROUNDING = 1e-8  # how far a count may be from a whole number
@@ -52,7 +53,8 @@ def _refuse_labels(text: str, values: pd.Series, family: Family) -> None:
     if is_categorical(values) and any(isinstance(label, str) for label in values.cat.categories):
         raise InputError(
             f"'{values.name}' has the labels {quoted(labels)}, but the response must be a number. "
-            f"{USE_THE_CODES} For a yes or no, write I({text} == 'a label') with family='binomial'."
+            f"{USE_THE_CODES} For a yes or no, write I({text} == 'a label') with "
+            "family='binomial'. For ordered labels, use family='ordinal'."
         )
 
 
@@ -62,6 +64,10 @@ def response(text: str, variables: Variables, family: Family) -> tuple[np.ndarra
     is_pair = node.calls("cbind") and len(node.children) == 2
     if is_pair and family is not BINOMIAL:
         raise InputError("cbind(successes, failures) needs family='binomial'.")
+    if family is ORDINAL:
+        _warn_of_a_sum(node)
+        places = ordinal_response(node, variables)
+        return places, np.ones(len(places))
     parts = [variables.evaluate(part) for part in (node.children if is_pair else [node])]
     if not is_pair:
         _refuse_labels(text, parts[0], family)

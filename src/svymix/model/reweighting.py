@@ -5,6 +5,7 @@ A group that a replicate doubles counts as two groups, not as one with twice the
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,20 +24,27 @@ def reweighted(objective: Objective, replicate: Replicate) -> Problem:
         return replace(problem, integral_weights=problem.integral_weights * copies)
 
     ratios = replicate.rows[objective.sample.rows]
-    copies = _copies_of_groups(objective, replicate, ratios)
-    # A deleted group keeps its weights, so that its integral, which counts for nothing, exists.
-    row_copies = problem.outermost.spread(copies)
-    ratios = np.divide(ratios, row_copies, out=np.ones(len(ratios)), where=row_copies > 0)
+    by_level = _copies_of_groups(objective, replicate, ratios)
+    copies = row_copies = ratios if estimator.on_integrals else np.ones(len(ratios))
+    if by_level:
+        copies, row_copies = by_level[0], problem.levels[-1].rows.spread(by_level[-1])
+    levels = problem.levels[:1]
+    for level, (outer, own) in zip(problem.levels[1:], pairwise(by_level), strict=True):
+        assert level.parents
+        before = 1 if level.weights_in_parent is None else level.weights_in_parent
+        in_parent = before * _rest(own, level.parents.spread(outer))
+        levels.append(replace(level, weights_in_parent=in_parent))
     problem = replace(
         problem,
-        row_weights=problem.row_weights * ratios,
+        levels=levels,
+        row_weights=problem.row_weights * _rest(ratios, row_copies),
         integral_weights=problem.integral_weights * copies,
     )
     if not estimator.on_integrals:  # then each set of weights is scaled to a mean of 1
         levels = [
-            _moved_level(level, of_groups[factor.codes], ratios, row_copies)
-            for level, of_groups, factor in zip(
-                problem.levels, replicate.groups, objective.sample.factors, strict=True
+            _moved_level(level, of_groups[factor.codes], own)
+            for level, of_groups, factor, own in zip(
+                levels, replicate.groups, objective.sample.factors, by_level, strict=True
             )
         ]
         problem = replace(
@@ -48,32 +56,39 @@ def reweighted(objective: Objective, replicate: Replicate) -> Problem:
     return scaled_within_groups(problem, estimator.scale)
 
 
-def _copies_of_groups(objective: Objective, replicate: Replicate, ratios: np.ndarray) -> np.ndarray:
-    """(integrals,) how many times each outermost group counts."""
-    weights_are_outside = objective.estimator.on_integrals is not None
-    if not objective.sample.factors:
-        return ratios if weights_are_outside else np.ones(len(ratios))
-    codes = objective.sample.factors[0].codes
-    has_rows = objective.problem.outermost.total(ratios) > 0
-    as_copies = replicate.whole[codes] | weights_are_outside
-    return np.where(as_copies, replicate.groups[0][codes], 1.0) * has_rows
+def _copies_of_groups(
+    objective: Objective, replicate: Replicate, ratios: np.ndarray
+) -> list[np.ndarray]:
+    """For each level, (groups,): how many times each one counts in all."""
+    by_level: list[np.ndarray] = []
+    for i, factor in enumerate(objective.sample.factors):
+        as_copies = replicate.whole[i][factor.codes] | bool(objective.estimator.on_integrals)
+        inherited = factor.parents.spread(by_level[-1]) if factor.parents else 1.0
+        has_rows = factor.members.total(ratios) > 0
+        by_level.append(
+            np.where(as_copies, replicate.groups[i][factor.codes], inherited) * has_rows
+        )
+    return by_level
+
+
+def _rest(ratios: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """The part of a change that the copies around it do not make. Whatever lies in a deleted group
+    keeps its weights, so that its integral, which counts for nothing, exists."""
+    return np.divide(ratios, copies, out=np.ones(len(ratios)), where=copies > 0)
 
 
 def _copies_of_pairs(pairs: Pairs, replicate: Replicate) -> np.ndarray:
     """(pairs,) a pair moves with each of its rows, but with their group only once."""
     first, second = pairs.table_rows
     codes = pairs.model.sample.factors[0].groups.codes[first]
-    shared = np.where(replicate.whole[codes], replicate.groups[0][codes], 1)
+    shared = np.where(replicate.whole[0][codes], replicate.groups[0][codes], 1)
     both = replicate.rows[first] * replicate.rows[second]
     copies = np.divide(both, shared, out=np.zeros(len(both)), where=shared > 0)
     return np.where(pairs.is_pair, copies, replicate.rows[first])
 
 
-def _moved_level(
-    level: Level, group_ratios: np.ndarray, row_ratios: np.ndarray, row_copies: np.ndarray
-) -> Level:
+def _moved_level(level: Level, group_ratios: np.ndarray, copies: np.ndarray) -> Level:
     """Put on the effects' density whatever part of a group's change its copies do not make."""
-    copies = row_copies[level.rows.starts] * (level.rows.total(row_ratios) > 0)
     present, moved = copies > 0, level.effect_weights * group_ratios
     weights = np.ones(level.rows.count)  # with no rows, such a density integrates to 1
     weights[present] = _with_mean_one(moved[present] / copies[present], copies[present])

@@ -16,6 +16,7 @@ from svymix.model.arrays import Membership
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked, listed
 from svymix.survey.first_stage import with_implied_weights
+from svymix.survey.stages import with_overall_weights
 from svymix.survey.weights import unit_weights
 
 MAX_ROWS = 20_000_000  # past this a fit would more likely exhaust the memory than finish
@@ -51,7 +52,7 @@ class Sample:
     formula: Formula
     data: pd.DataFrame  # with any weights that the design implies
     design: Design
-    declared: Design  # as the user gave it, before those weights were added
+    declared: Design  # before the weights of an fpc were added
     weights: pd.Series  # unscaled, for every row of the table
     used: np.ndarray  # (rows,) the positions of the model's rows in the table, ascending
     order: np.ndarray  # (rows,) sorts those by group, as the model has them
@@ -81,7 +82,8 @@ def select_sample(
 ) -> Sample:
     """Check the table against the design and the formula, and choose the model's rows."""
     data = as_frame(data)
-    declared, parsed = checked(design, data), parse(str(formula))
+    data, declared = with_overall_weights(data, checked(design, data))
+    parsed = parse(str(formula))
     if len(data) > MAX_ROWS:
         raise InputError(f"The data have over {MAX_ROWS:,} rows. Fit a sample of the groups.")
     weights = unit_weights(data, declared)

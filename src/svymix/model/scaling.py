@@ -10,35 +10,43 @@ from dataclasses import replace
 
 import numpy as np
 
+from svymix.model.arrays import Membership
 from svymix.model.problem import Problem
 
 
 def scaled_within_groups(problem: Problem, scale: str) -> Problem:
-    """Make each group's conditional weights sum to its number of rows (``"size"``), or to its
+    """Make each group's conditional weights sum to its number of members (``"size"``), or to its
     effective number (``"effective"``). Any other scale leaves them alone.
 
-    See ``eq-computation-size`` in book/computation.md.
+    Its members are its rows, or the groups nested in it. See ``eq-computation-size`` in
+    book/computation.md.
     """
     if scale not in ("size", "effective") or not problem.levels:
         return problem
-    (level,) = problem.levels
-    by_row = level.rows.spread(_multipliers(problem, scale))
-    return replace(problem, row_weights=problem.row_weights * by_row)
+    levels = list(problem.levels)
+    for i, level in enumerate(levels):
+        if level.parents and (weights := level.weights_in_parent) is not None:
+            by_group = level.parents.spread(_multipliers(level.parents, weights, scale))
+            levels[i] = replace(level, weights_in_parent=weights * by_group)
+    by_row = levels[-1].rows.spread(_multipliers_of_rows(problem, scale))
+    return replace(problem, row_weights=problem.row_weights * by_row, levels=levels)
 
 
 def imbalance(problem: Problem) -> float:
     """How differently size scaling would treat the groups: the SD of the logarithms of its
     multipliers, over the population of groups."""
-    logs, weights = np.log(_multipliers(problem, "size")), problem.levels[0].effect_weights
+    logs, weights = np.log(_multipliers_of_rows(problem, "size")), problem.levels[-1].effect_weights
     mean = np.average(logs, weights=weights)
     return float(np.average((logs - mean) ** 2, weights=weights) ** 0.5)
 
 
-def _multipliers(problem: Problem, scale: str) -> np.ndarray:
+def _multipliers_of_rows(problem: Problem, scale: str) -> np.ndarray:
+    innermost = problem.levels[-1]
+    return innermost.effect_weights * _multipliers(innermost.rows, problem.row_weights, scale)
+
+
+def _multipliers(groups: Membership, weights: np.ndarray, scale: str) -> np.ndarray:
     """(groups,) what each one's conditional weights should sum to, over what they do."""
-    (level,), weights = problem.levels, problem.row_weights
-    total = level.rows.total
     if scale == "effective":
-        return level.effect_weights * total(weights) / total(weights**2)
-    sizes = total(1.0 * (weights > 0))  # a replicate may delete rows
-    return level.effect_weights * sizes / total(weights)
+        return groups.total(weights) / groups.total(weights**2)
+    return groups.total(1.0 * (weights > 0)) / groups.total(weights)  # a replicate may delete some

@@ -88,11 +88,15 @@ def _effects_drawer(
     draw, widen, absorbed = posterior.effects, adjustment.effects.widen, adjustment.absorbed
     coefficients = posterior.thetas[kept, : len(parameters.coefficients)]
 
+    # From the fixed parameters, of which some may be cuts, to the standardised coefficients.
+    are_coefficients = np.array(parameters.fixed_names)[:, None] == parameters.coefficients
+    to_standard = are_coefficients @ np.linalg.inv(parameters.transform).T
+
     def draw_effects() -> list[FactorDraws]:
         own, factors = draw(kept), []
         for i, widened in enumerate(widen(own, coefficients)):
             covariance = levels[i].covariance
-            follows = np.linalg.inv(parameters.transform).T @ absorbed[i]
+            follows = to_standard @ absorbed[i]
             arrays = (np.tensordot(covariance.transform, u, 1) for u in (own[i], widened, follows))
             factors.append(FactorDraws(covariance.factor, covariance.effects, labels[i], *arrays))
         return factors

@@ -76,9 +76,7 @@ class Fit:
         clustering within the group and for the coefficients' own design error. A fit that svymix
         0.1.0 saved has only the pseudo-posterior's.
         """
-        count = len(self._predictor.layout.coefficients)
-        changes = (self._draws[1] - self._draws[0])[:, :count]
-        tables = []
+        changes, tables = self._draws[1] - self._draws[0], []
         for factor in self._predictor.factors:
             draws = factor.with_design_error(changes) if adjusted else factor.values
             for effect, own, spread in zip(factor.effects, factor.values, draws, strict=True):
@@ -112,6 +110,9 @@ class Fit:
         A fitted group brings its own effect. A new or missing label draws one from the population
         of groups. ``adjusted`` says whether a row's interval is design-adjusted. All are, but for
         the fitted groups of a fit that svymix 0.1.0 saved.
+
+        An ordinal response has each summary for every category: ``predict(data)["mean"]`` holds
+        their probabilities, a column for each. Its link is the linear predictor without the cuts.
         """
         return self._predictor.predict(data, self.draws(adjusted=False), self.draws(), scale)
 

@@ -24,6 +24,7 @@ def describe_fit(
     lines = {
         "Formula": formula,
         "Family": objective.problem.family.name,
+        "Categories": " < ".join(objective.model.coding.categories),
         "Weighting": _weighting(objective),
         "Because": reason,
         "Note": None if reason else _note(objective),

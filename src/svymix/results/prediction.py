@@ -1,6 +1,6 @@
 """Draws of the mean response for new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -17,6 +17,7 @@ from svymix.formula.layout import Layout
 from svymix.formula.matrices import Predictors
 from svymix.formula.missing import predictable
 from svymix.formula.parsing import parse
+from svymix.model.cuts import bounds, cut_names, probabilities
 from svymix.model.families import FAMILIES
 from svymix.results.misreadings import warn_if_misread
 from svymix.survey.columns import Grouping, as_text
@@ -37,15 +38,16 @@ class FactorDraws:
     values: np.ndarray  # (effects, draws, groups); draw i goes with the parameters' draw i
     # A fit that was saved before format 3 has neither of these.
     widened: np.ndarray | None = None  # the same draws, with the spread that the design gives
-    follows: np.ndarray | None = None  # (effects, coefficients, groups) the fall as each one rises
+    follows: np.ndarray | None = None  # (effects, fixed parameters, groups) the fall as each rises
 
     def moved(self, changes: np.ndarray) -> np.ndarray:
-        """The widened draws, once the coefficients have made these (draws, coefficients) changes.
+        """The widened draws, once the parameters have made these (draws, parameters) changes.
         A group's rows fix the sum of its effect and the intercept, so one gives way to the other.
         """
         if self.widened is None or self.follows is None:
             return self.values[:, : len(changes)]
-        return self.widened[:, : len(changes)] - changes[: self.widened.shape[1]] @ self.follows
+        changes = changes[: self.widened.shape[1], : self.follows.shape[1]]
+        return self.widened[:, : len(changes)] - changes @ self.follows
 
     def with_design_error(self, changes: np.ndarray) -> np.ndarray:
         """For each effect the ``moved`` draws, or the widened ones if those vary more. A design
@@ -80,10 +82,10 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 
-def holding_the_mean(table: pd.DataFrame) -> pd.DataFrame:
+def _hold_the_mean(mean: np.ndarray, _: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     """A very long tail can carry a mean past the 97.5% quantile. The interval then follows it."""
-    mean = table["mean"]
-    return table.assign(lower=table["lower"].clip(upper=mean), upper=table["upper"].clip(mean))
+    np.minimum(lower, mean, out=lower)
+    np.maximum(upper, mean, out=upper)
 
 
 def _warn_of_lookalikes(factor: FactorDraws, new_labels: pd.Index) -> None:
@@ -180,22 +182,34 @@ class Predictor:
             warn_if_misread(self.formula, self.coding, layout, list(plain), data)
         rows, predictors = predictable(data, layout.variables, layout.offsets, self.coding)
         linear = self._linear_predictor(data, rows, predictors, plain, adjusted)
-        transform = FAMILIES[self.family].inverse_link if scale == "response" else np.asarray
+        categories = self.coding.categories if scale == "response" else []
 
         def summarise(batch: np.ndarray, adjusted: bool) -> np.ndarray:
-            """(rows, summaries)."""
-            summaries = describe(transform(linear.draws(batch, adjusted)))
-            return np.column_stack([summaries[name] for name in _SUMMARIES])
+            """(rows, summaries, categories or 1)."""
+            eta = linear.draws(batch, adjusted)
+            parameters = by_kind[adjusted][: len(eta)]
+            predicted = self._responses(eta, parameters) if scale == "response" else [eta]
+            return np.transpose([list(describe(draws).values()) for draws in predicted])
 
-        adjustable = linear.adjustable()
-        table = np.full((len(data), len(_SUMMARIES)), np.nan)  # incomplete rows stay missing
+        adjustable, by_kind = linear.adjustable(), [plain, adjusted]
+        # Incomplete rows stay missing.
+        table = np.full((len(data), len(_SUMMARIES), len(categories) or 1), np.nan)
         for batch in np.array_split(np.arange(len(rows)), 1 + len(rows) // _BATCH_ROWS):
             table[rows[batch]] = summarise(batch, adjusted=False)
             # The mean, in column 0, is never adjusted.
             to_adjust = batch[adjustable[batch]]
             table[rows[to_adjust], 1:] = summarise(to_adjust, adjusted=True)[:, 1:]
-        result = holding_the_mean(pd.DataFrame(table, data.index, _SUMMARIES))
+        _hold_the_mean(*np.moveaxis(table, 1, 0))
+        columns = pd.MultiIndex.from_product([_SUMMARIES, categories]) if categories else _SUMMARIES
+        result = pd.DataFrame(table.reshape(len(data), len(columns)), data.index, columns)
         return result.assign(adjusted=np.isin(np.arange(len(data)), rows[adjustable]))
+
+    def _responses(self, eta: np.ndarray, parameters: pd.DataFrame) -> Iterable[np.ndarray]:
+        """The (draws, rows) mean response; or the same of each category's probability, in turn."""
+        if not self.coding.categories:
+            return [FAMILIES[self.family].inverse_link(eta)]
+        cuts = parameters[cut_names(len(self.coding.categories))].to_numpy().T[..., None]
+        return (probabilities(*both, eta) for both in bounds(cuts))
 
     def _linear_predictor(
         self,
@@ -209,7 +223,7 @@ class Predictor:
         # With many groups, only the first draws have effects to go with them.
         draws = min([len(plain), *(factor.values.shape[1] for factor in self.factors)])
         plain, adjusted = plain[:draws], adjusted[:draws]
-        changes = (adjusted[names] - plain[names]).to_numpy()
+        changes = (adjusted - plain).to_numpy()
 
         group_terms = []
         for seed, factor in enumerate(self.factors):

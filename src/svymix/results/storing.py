@@ -23,7 +23,7 @@ from svymix.results import first_format
 from svymix.results.misreadings import warn_if_misread
 from svymix.results.prediction import INTERVAL, FactorDraws, Predictor
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
@@ -114,6 +114,8 @@ def _read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
             header = first_format.upgrade(header)
         if header["version"] == 2:
             _to_third_format(header, arrays)
+        if header["version"] == 3:  # it lacks only the categories of an ordinal response
+            header["version"] = 4
         version = header["version"]
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(

@@ -47,6 +47,11 @@ class Design:
         of the age tested. Balanced pairs need it, and so ``weighting="auto"`` does where rows
         were drawn by their outcome. Give the whole group's size, even to fit a domain. The
         ``sizes`` of a ``SumWeights`` serves too, and a ``SumWeights()`` without any takes these.
+    conditional_group_weights
+        For nested groups whose weights come stage by stage, as in Stata and WeMix: a dict from a
+        factor's name to the column with one over a group's probability once those around it are in
+        the sample. Name each factor here or in a dict of ``group_weights``, as in
+        ``{"school": "w3", "school:class": "w2"}``, with ``conditional_weights="w1"`` for the rows.
 
     Examples
     --------
@@ -63,6 +68,7 @@ class Design:
     lonely_psu: str = "error"
     replicates: Replicates | None = None
     group_sizes: str | None = None
+    conditional_group_weights: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         for name in ("weights", "conditional_weights", "fpc", "group_sizes"):
@@ -72,6 +78,7 @@ class Design:
         for name in ("strata", "psu"):
             object.__setattr__(self, name, _column_names(name, getattr(self, name)))
         self._check_weights()
+        self._check_stages()
         if self.group_sizes and sources(self) == [SumWeights()]:
             rule, given = SumWeights(self.group_sizes), self.group_weights
             filled = dict.fromkeys(given, rule) if isinstance(given, Mapping) else rule
@@ -96,6 +103,25 @@ class Design:
         if by_rule and not (self.weights or self.fpc):
             raise InputError("A rule derives group weights from overall weights. Give weights=.")
 
+    def _check_stages(self) -> None:
+        stages, overall = self.conditional_group_weights, self.group_weights
+        if stages is None:
+            return
+        if not isinstance(stages, Mapping) or not all(
+            name and isinstance(name, str) for name in [*stages, *stages.values()]
+        ):
+            raise InputError(
+                "conditional_group_weights must be a dict from each factor's name to a column's, "
+                "such as {'school': 'w3', 'school:class': 'w2'}."
+            )
+        if not isinstance(overall, Mapping | None) or set(map(factor_key, stages)) & set(
+            map(factor_key, overall or {})
+        ):
+            raise InputError(
+                "Give each factor one weight, by its name: in conditional_group_weights, or else "
+                "in a dict of group_weights. The outermost one's is the same in either."
+            )
+
     def __repr__(self) -> str:
         given = [field.name for field in fields(self) if getattr(self, field.name) != field.default]
         return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
@@ -111,6 +137,11 @@ def _column_names(argument: str, given: object) -> str | tuple[str, ...] | None:
             f"{argument} must be a column's name, or a list of names. Add the values to the data."
         )
     return tuple(dict.fromkeys(names))
+
+
+def factor_key(name: str) -> frozenset[str]:
+    """What two spellings of a factor's name share, such as school:class and Class:School."""
+    return frozenset(name.casefold().split(":"))
 
 
 def sources(design: Design) -> list[Source]:
@@ -137,7 +168,7 @@ def checked(design: Design | None, data: pd.DataFrame) -> Design:
         raise InputError("design must be a svymix.Design, such as Design(weights='weight').")
     design = design or Design()
     names = [design.weights, design.conditional_weights, design.fpc, design.group_sizes]
-    names += cluster_columns(design)
+    names += [*cluster_columns(design), *(design.conditional_group_weights or {}).values()]
     names += design.replicates.needs if design.replicates else []
     for source in [*names, *sources(design)]:
         name = source.sizes if isinstance(source, SumWeights) else source

@@ -39,7 +39,7 @@ class Replicate(NamedTuple):
 
     rows: np.ndarray  # (rows,): for every row of the table
     groups: list[np.ndarray]  # for each factor, (groups,) in the order of its labels
-    whole: np.ndarray  # (groups,): which groups of the first factor move as units
+    whole: list[np.ndarray]  # likewise: which groups move as units
     step: float  # how much of the published change this is
 
 
@@ -150,7 +150,7 @@ class ReplicateWeights:
         goes only part of the way, as in Fay's method, and its effect must be scaled up.
         """
         by_factor = self.group_ratios(factors)
-        whole = self.whole(factors[0].groups) if factors else np.zeros(0, dtype=bool)
+        whole = [self.whole(factor.groups) for factor in factors]
         for replicate, row_ratios in enumerate(self.ratios.T):
             step = 1.0
             if factors and row_ratios.min() < 0:

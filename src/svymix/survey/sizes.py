@@ -11,7 +11,7 @@ from svymix.survey.design import Design
 from svymix.survey.rules import ROUNDING, Rule, SumWeights
 from svymix.survey.weights import GroupWeights
 
-_SAME_WEIGHT = 0.01  # published weights are rounded, so those this close count as equal
+SAME_WEIGHT = 0.01  # published weights are rounded, so those this close count as equal
 # The SD, on the log scale, of the part of the weights' shortfall that follows a group's size. A
 # judgement: chance gives a few hundredths, and weights scaled within groups give the sizes' own.
 _MAX_TREND = 0.25
@@ -37,7 +37,7 @@ def are_even_within(factor: GroupWeights, weights: np.ndarray) -> bool:
     counted, groups = weights > 0, factor.groups
     means = groups.total(weights) / np.maximum(groups.total(counted), 1)
     counted &= groups.codes >= 0
-    return bool(np.allclose(weights[counted], means[groups.codes[counted]], _SAME_WEIGHT, 0))
+    return bool(np.allclose(weights[counted], means[groups.codes[counted]], SAME_WEIGHT, 0))
 
 
 def group_sizes(

@@ -10,9 +10,10 @@ import pandas as pd
 from svymix.errors import InputError, warn
 from svymix.files.frames import as_frame
 from svymix.survey.columns import Grouping, column, refuse_rows, weight_column
-from svymix.survey.design import Design, Source, checked, cluster_columns
+from svymix.survey.design import Design, Source, checked, cluster_columns, factor_key
 from svymix.survey.first_stage import psu_label, splitting_columns, with_implied_weights
 from svymix.survey.rules import ROUNDING, Rule
+from svymix.survey.stages import with_overall_weights
 
 _LIGHTEST_UNSCALED = 0.9  # inverse probabilities are at least 1, and calibration moves them little
 
@@ -64,7 +65,7 @@ def _source(design: Design, factor: str, required: bool) -> Source:
     given = design.group_weights
     if isinstance(given, Mapping):
         for name, source in given.items():
-            if sorted(name.casefold().split(":")) == sorted(factor.casefold().split(":")):
+            if factor_key(name) == factor_key(factor):
                 return source
         raise InputError(
             f"group_weights has no entry for '{factor}', only for {', '.join(given)}. "
@@ -112,8 +113,8 @@ def group_weights(
             warn(
                 f"{len(np.unique(groups.codes[lighter])):,} groups of '{groups.name}' weigh less "
                 f"('{source}') than their {outer.name} ('{name}'), which inverse probabilities "
-                f"cannot. If these are weights within the {outer.name}, multiply them by '{name}': "
-                "a nested group's weight is its overall one."
+                f"cannot. If these are weights within the {outer.name}, multiply them by '{name}', "
+                "or pass them as conditional_group_weights."
             )
     return GroupWeights(groups, source, values)
 
@@ -174,7 +175,7 @@ def scaled_weights(data: pd.DataFrame, design: Design, group: str | None = None)
     ([2.0, 0.5, 0.5], {'a': 0.5, 'b': 1.5}, [1, 0, 0])
     """
     data = as_frame(data)
-    design = checked(design, data)
+    data, design = with_overall_weights(data, checked(design, data))
     groupings = [Grouping.of(data, group.split(":"))] if group else []
     data, design = with_implied_weights(data, design, groupings)
     units = unit_weights(data, design)
