@@ -78,8 +78,8 @@ def _by_selection(stagewise: Objective, stages: list[Selection], opening: str) -
     obstacle = why_not_pairs(model, stagewise.group_weights[0])
     if obstacle := obstacle or _overdispersion(model, selection):
         doubt = (
-            f"There is no good choice: {selection.members} were drawn by their outcome within small "
-            f"groups, which biases stagewise weighting. {obstacle}"
+            f"There is no good choice: {selection.members} were drawn by their outcome within "
+            f"small groups, which biases stagewise weighting. {obstacle}"
         )
         return Recommendation(by_size, f"{reason}, but balanced pairs cannot be used", doubt)
     reason += ", which would bias stagewise weighting in groups this small"

@@ -34,7 +34,8 @@ def pairwise(
     ----------
     formula, data, design, family, reference, domain
         As for ``fit``, with one factor, and at most two effects unless the response is Gaussian.
-        Under a rule the groups were not sampled, so a pair's weight is just one over its joint probability.
+        Under a rule the groups were not sampled, so a pair's weight is just one over its joint
+        probability.
     quadrature
         ``"adaptive"``, or ``"paper"`` for the five fixed nodes of the paper's listing.
     pairs

@@ -9,6 +9,7 @@ See book/computation.md, "Coordinates for NUTS".
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import sub
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +17,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from svymix.integration.elimination import NestedNormal, quadratic
-from svymix.model.arrays import Array
-from svymix.model.problem import Problem
+from svymix.model.arrays import TINY, Array
+from svymix.model.families import GAUSSIAN
+from svymix.model.problem import Level, Problem
 
 # Judgements about the rough fit. A closer fit takes longer, and can only make NUTS mix faster.
 _COEFFICIENT_PENALTY = 0.1  # a weak prior precision, which keeps separated outcomes finite
@@ -26,6 +28,8 @@ _MAX_SOLVER_STEPS = 200  # of conjugate gradients, within one Newton step
 # Changes in any row's linear predictor, in the response's unit:
 _MAX_CHANGE = 2  # a longer step is cut to this, since exp(eta) soon leaves its quadratic
 _SMALL_CHANGE = 0.01  # a shorter step is the last
+
+_DENSE_SHARE = 0.1  # of its entries: a matrix with more is multiplied faster as a dense one
 
 
 def _penalised_fit(problem: Problem, matrix: sparse.csr_array, penalty: np.ndarray) -> np.ndarray:
@@ -47,13 +51,20 @@ def _penalised_fit(problem: Problem, matrix: sparse.csr_array, penalty: np.ndarr
     return solution
 
 
+def _times(matrix: sparse.coo_array, vector: Array) -> Array:
+    """The product of SciPy's matrix and JAX's vector."""
+    if matrix.nnz > _DENSE_SHARE * np.prod(matrix.shape):
+        return matrix.toarray() @ vector
+    return jnp.zeros(matrix.shape[0]).at[matrix.row].add(matrix.data * vector[matrix.col])
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """A rough fit, and the changes of variable that it guides."""
 
     problem: Problem
     theta: np.ndarray  # the rough fit's parameters
-    contributions: list[np.ndarray]  # what each level adds to its linear predictor, (rows,)
+    rough_effects: list[np.ndarray]  # for each level, (effects, groups)
 
     @classmethod
     def near_the_data(cls, problem: Problem) -> "Coordinates":
@@ -68,12 +79,13 @@ class Coordinates:
         coefficients, *effects = np.split(solution, level_starts)
         theta = np.zeros(len(problem.parameters.names))
         theta[: len(coefficients)] = coefficients
-        return cls(problem, theta, [z @ u for z, u in zip(matrices, effects, strict=True)])
+        both = zip(problem.levels, effects, strict=True)
+        return cls(problem, theta, [u.reshape(len(level.z), -1) for level, u in both])
 
-    @property
+    @cached_property
     def rough_eta(self) -> np.ndarray:
         """The rough fit's linear predictor, (rows,)."""
-        return self.problem.fixed(self.theta) + sum(self.contributions)
+        return self.problem.fixed(self.theta) + self.problem.contribution(self.rough_effects)
 
     @property
     def variances(self) -> np.ndarray:
@@ -95,24 +107,51 @@ class Coordinates:
         A level's noise and effects are (effects, groups). Crossed factors take their turns: each
         sees the earlier ones' new effects, and the later ones' rough effects.
         """
-        problem, thetas, rough_eta = self.problem, theta[None], self.rough_eta
-        curvature = problem.weighted_rows(problem.family.curvature, rough_eta, thetas)
-        slope = problem.weighted_rows(problem.family.slope, rough_eta, thetas)
-        # What the effects must add to reach the rough fit's predictor: (1, rows).
-        gap = problem.fixed(self.theta) - problem.fixed(thetas)
+        problem, thetas = self.problem, theta[None]
+        falls = [(self.theta - theta)[: len(problem.x)]]  # of all that comes earlier
         effects: list[Array] = []
         log_jacobian = 0.0
-        for chain in problem.chains:
+        for chain, (information, score, coupling) in zip(problem.chains, self.sums, strict=True):
+            score = score + _times(coupling, jnp.concatenate(falls)).reshape(score.shape)
+            gain = self._gain(chain, thetas)
+            normal = NestedNormal.of(chain, thetas, gain * information, gain * score)
             in_chain = slice(len(effects), len(effects) + len(chain))
-            gap += sum(self.contributions[in_chain])
-            # The sums of ``eq-computation-expansion``.
-            information, score = quadratic(chain, jnp.asarray(curvature), slope + curvature * gap)
-            normal = NestedNormal.of(chain, thetas, information, score)
             by_level = normal.effects([level_noise[:, None] for level_noise in noise[in_chain]])
-            gap -= sum(level.contribution(u) for level, u in zip(chain, by_level, strict=True))
             effects += [u[:, 0] for u in by_level]
+            falls += map(jnp.ravel, map(sub, self.rough_effects[in_chain], effects[in_chain]))
             log_jacobian += normal.log_jacobian()
         return effects, log_jacobian
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """(rows,) weighted, at the rough fit."""
+        return self.problem.weighted_rows(self.problem.family.curvature, self.rough_eta, self.theta)
+
+    @cached_property
+    def sums(self) -> list[tuple[np.ndarray, np.ndarray, sparse.coo_array]]:
+        """For each chain, the sums of ``eq-computation-expansion`` at the rough fit; and how the
+        score rises as each coefficient falls, and each effect of the chains before it. Taken once,
+        they spare NUTS passes over the rows."""
+        problem, curvature, rough = self.problem, self.curvature, iter(self.rough_effects)
+        slope = problem.weighted_rows(problem.family.slope, self.rough_eta, self.theta)
+        sums, earlier = [], sparse.csr_array(problem.x.T)
+        for chain in problem.chains:
+            gap = sum(level.contribution(next(rough)) for level in chain)
+            information, score = quadratic(chain, curvature, slope + curvature * gap)
+            adders = [chain[-1].rows.adder * (curvature * z) for level in chain for z in level.z]
+            sums.append((information, score, (sparse.vstack(adders) @ earlier).tocoo()))
+            earlier = sparse.hstack([earlier, *(level.effects_matrix() for level in chain)])
+        return sums
+
+    def _gain(self, chain: list[Level], thetas: Array) -> Array:
+        """How much more the rows say at this scale than at the rough fit's: (1, groups or 1)."""
+        problem, total = self.problem, chain[-1].rows.total
+        if problem.family is GAUSSIAN:
+            return (problem.parameters.scale(self.theta) / problem.parameters.scale(thetas)) ** 2
+        if not problem.family.scale_name:
+            return 1.0
+        curvature = problem.weighted_rows(problem.family.curvature, self.rough_eta, thetas)
+        return total(curvature) / np.maximum(total(self.curvature), TINY)
 
     @cached_property
     def ridges(self) -> dict[int, np.ndarray]:
@@ -121,12 +160,11 @@ class Coordinates:
         For the outermost level of each chain but the last, this is the unit vector in its noise,
         (groups,), that makes about such a shift: d of ``eq-computation-ridge``.
         """
-        problem, family = self.problem, self.problem.family
-        curvature = problem.weighted_rows(family.curvature, self.rough_eta, self.theta)
+        problem = self.problem
         outermost = [i for i, level in enumerate(problem.levels) if level.parents is None]
         directions = {}
         for i in outermost[:-1]:
-            information = np.bincount(problem.levels[i].rows.index, curvature)
+            information = np.bincount(problem.levels[i].rows.index, self.curvature)
             directions[i] = np.sqrt(information / information.sum())
         return directions
 

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from svymix.inference.mode import Mode
 from svymix.inference.posterior import Posterior
+from svymix.integration.elimination import NestedNormal, quadratic
 from svymix.integration.marginal import Marginal
 from svymix.model.arrays import TINY
 from svymix.model.problem import Level, Problem
@@ -58,12 +59,16 @@ class WorkingModel:
         """
         if not levels:
             return columns, []
+        if all(level.parents for level in levels[1:]):  # nested ones need no sparse solver
+            weights = self.problem.row_weights * self.curvature
+            sums = quadratic(levels, weights, weights * columns)
+            by_level = NestedNormal.of(levels, self.theta[None], *sums).mean()
+            return columns - sum(map(Level.contribution, levels, by_level)), by_level
         z = sparse.hstack([level.effects_matrix() for level in levels], format="csr")
-        weighted_z = z.T.multiply(self.problem.weights_in_outermost * self.curvature).tocsr()
-        powers = [level.effect_weights * self.problem.copies_of(level) for level in levels]
+        weighted_z = z.T.multiply(self.problem.row_weights * self.curvature).tocsr()
         penalties = [
-            sparse.kron(self.precision(level), sparse.diags_array(own))
-            for level, own in zip(levels, powers, strict=True)
+            sparse.kron(self.precision(level), sparse.diags_array(level.effect_weights))
+            for level in levels
         ]
         information = (weighted_z @ z + sparse.block_diag(penalties)).tocsc()
         fitted = splu(information).solve(weighted_z @ columns.T)  # (effects * groups, columns)

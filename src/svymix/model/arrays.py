@@ -51,7 +51,8 @@ def softplus(x: Array) -> Array:
     xp = namespace(x)
     if xp is np:  # several times faster than np.logaddexp
         return np.maximum(x, 0) + np.log(1 + np.exp(-np.abs(x)))
-    return xp.logaddexp(0, x)
+    # JAX's is slow too. With ``where``, the derivative is right at 0 as well.
+    return xp.where(x > 0, x, 0) + xp.log(1 + xp.exp(xp.where(x > 0, -x, x)))
 
 
 @dataclass(frozen=True)
@@ -73,17 +74,22 @@ class Membership:
 
     @cached_property
     def adder(self) -> scipy.sparse.csr_array:
-        """The matrix that sums sorted items by group."""
-        ends = np.append(self.starts, len(self.index))
-        return scipy.sparse.csr_array((np.ones(ends[-1]), np.arange(ends[-1]), ends))
+        """The matrix that sums items by group."""
+        ends = np.append(0, np.bincount(self.index, minlength=self.count).cumsum())
+        items = np.argsort(self.index, kind="stable")
+        return scipy.sparse.csr_array((np.ones(len(items)), items, ends))
+
+    @cached_property
+    def is_sorted(self) -> bool:
+        return bool((self.index[1:] >= self.index[:-1]).all())
 
     def total(self, values: Array) -> Array:
-        """Each group's sum along the last axis. NumPy's route needs the items sorted."""
+        """Each group's sum along the last axis."""
         xp = namespace(values)
         if xp is not np:
             return xp.zeros((*values.shape[:-1], self.count)).at[..., self.index].add(values)
         are_tiny = len(self.index) < _TINY_GROUP * self.count
-        if are_tiny and values.size > _LARGE_ARRAY and values.dtype.kind == "f":
+        if not self.is_sorted or (are_tiny and values.size > _LARGE_ARRAY):
             sums = self.adder @ values.reshape(-1, len(self.index)).T
             return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.count)
         return np.add.reduceat(values, self.starts, axis=-1)

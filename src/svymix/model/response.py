@@ -38,7 +38,9 @@ def _choice_of_success(text: str, labels: list[str]) -> str:
 
 
 def _refuse_labels(text: str, values: pd.Series, family: Family) -> None:
-    labels = labels_of(values) if has_labels(values) else []
+    if not has_labels(values):
+        return
+    labels = labels_of(values)
     if family is BINOMIAL and len(labels) == 2 and labels != ["0", "1"]:
         if any(isinstance(label, str) for label in values.dropna().unique()):
             choice = _choice_of_success(text, list(map(repr, labels)))

@@ -59,7 +59,7 @@ class Fit:
         table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "ess": ess}
         if adjusted:
             table |= {"sd": adjusted_sd, "design_effect": (adjusted_sd / sd) ** 2}
-        return pd.DataFrame(table, index=self._names)
+        return pd.DataFrame(np.column_stack(list(table.values())), self._names, list(table))
 
     def draws(self, adjusted: bool = True) -> pd.DataFrame:
         """Equally weighted draws, one column for each parameter.

@@ -76,7 +76,9 @@ def _attempt(
         warnings.simplefilter("always", RuntimeWarning)
         warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are UserWarnings too
         try:
-            values = compute().loc[list(parameters), columns].to_numpy(dtype=float)
+            table = compute()  # table.loc would take a twentieth of a small fit's time
+            rows = list(map(table.index.get_loc, parameters))
+            values = np.column_stack([table[name].to_numpy(float)[rows] for name in columns])
             if not np.isfinite(values).all():
                 raise FloatingPointError("An estimate or an interval is not finite.")
             status = f"warning: {caught[0].message}" if caught else "ok"
