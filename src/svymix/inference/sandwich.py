@@ -20,7 +20,7 @@ import numpy as np
 from svymix.errors import InputError
 from svymix.inference.influence import WeightInfluence, scaling_of_whole_groups
 from svymix.inference.mode import Mode
-from svymix.integration.marginal import Marginal
+from svymix.integration.marginal import Marginal, WeightScores
 from svymix.model.arrays import TINY, Membership
 from svymix.model.estimators import Objective
 from svymix.model.problem import Level
@@ -86,7 +86,16 @@ def _moves_of_weights(
     units, whitener = objective.units, mode.whitener
     scores = mode.marginal.weight_scores(mode.theta)
     influence = WeightInfluence.of(objective, scores.of_rows, scores.of_groups)
-    moves = units.deviations(influence.totals_by_psu(units) @ whitener.T)
+    totals = influence.totals_by_psu(units)
+    # A group that lies in one PSU comes and goes whole, which is more than its weights do.
+    for level, factor, of_entropy in zip(
+        objective.problem.levels, objective.group_weights, scores.of_entropies, strict=True
+    ):
+        is_whole = ~_are_cut(objective, level) & (factor.shares is None)
+        totals += units.totals(
+            objective.sample.rows[level.rows.starts[is_whole]], of_entropy[is_whole]
+        )
+    moves = units.deviations(totals @ whitener.T)
     if not jackknife:
         return moves, moves
     return moves, _step_by_rows(objective, moves, scores.information_roots @ whitener.T)
@@ -96,27 +105,14 @@ def _moves_of_both(
     objective: Objective, mode: Mode, jackknife: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stagewise weighting, where PSUs cut through some groups. Such a group keeps its weight, and
-    a PSU's score is that of the weights inside it: of its rows, or of the groups nested in it. The
-    others move whole."""
+    a PSU's score is that of the weights inside it. The others move whole."""
     units, whitener, problem = objective.units, mode.whitener, objective.problem
     groups, rows = problem.outermost, objective.sample.rows
     are_cut = [_are_cut(objective, level) for level in problem.levels]
     is_cut, outside = are_cut[0], groups.spread(problem.integral_weights * are_cut[0])
     of_groups, information = mode.marginal.group_scores(mode.theta, curvature=jackknife)
-    whole = rows[groups.starts[~is_cut]]
-    scores = units.totals(whole, of_groups[~is_cut])
-
-    inside = mode.marginal.weight_scores(mode.theta)
-    for i, (level, of_integrals) in enumerate(
-        zip(problem.levels[1:], inside.of_integrals, strict=True)
-    ):
-        assert level.parents and level.weights_in_parent is not None
-        moves_whole, first = level.parents.spread(are_cut[i]) & ~are_cut[i + 1], level.rows.starts
-        of_members = _with_scaling(level.parents, level.weights_in_parent, of_integrals)
-        scores += units.totals(rows[first], of_members * (outside[first] * moves_whole)[:, None])
-    innermost = problem.levels[-1].rows
-    of_rows = _with_scaling(innermost, problem.row_weights, inside.of_rows)
-    scores += units.totals(rows, of_rows * (outside * innermost.spread(are_cut[-1]))[:, None])
+    inside, whole = mode.marginal.weight_scores(mode.theta), rows[groups.starts[~is_cut]]
+    scores = units.totals(whole, of_groups[~is_cut]) + _of_members(objective, inside, are_cut)
     moves = units.deviations(scores @ whitener.T)
     if not jackknife:
         return moves, moves
@@ -125,6 +121,29 @@ def _moves_of_both(
         return moves, _step_by_rows(objective, moves, roots)
     of_whole = whitener @ units.totals(whole, information[~is_cut]) @ whitener.T
     return moves, _step_by_rows(objective, moves, roots, of_whole)
+
+
+def _of_members(
+    objective: Objective, inside: WeightScores, are_cut: list[np.ndarray]
+) -> np.ndarray:
+    """(PSUs, parameters) the scores of the largest parts of cut groups that lie in one PSU: their
+    rows, or the groups nested in them. See ``eq-computation-entropy``."""
+    units, problem, rows = objective.units, objective.problem, objective.sample.rows
+    outside = problem.outermost.spread(problem.integral_weights)
+    scores = np.zeros((len(units), inside.of_rows.shape[1]))
+    direct, weights = inside.of_rows, problem.row_weights
+    members, first = problem.levels[-1].rows, np.arange(len(rows))
+    is_whole = np.ones(len(rows), dtype=bool)
+    for i, level in reversed(list(enumerate(problem.levels))):  # each one's members, from the rows
+        counted = outside[first] * members.spread(are_cut[i]) * is_whole
+        scores += units.totals(
+            rows[first], _with_scaling(members, weights, direct) * counted[:, None]
+        )
+        if level.parents and level.weights_in_parent is not None:
+            direct = members.total(direct.T).T + inside.of_groups[i] + inside.of_entropies[i]
+            members, weights = level.parents, level.weights_in_parent
+            first, is_whole = level.rows.starts, ~are_cut[i]
+    return scores
 
 
 def _are_cut(objective: Objective, level: Level) -> np.ndarray:

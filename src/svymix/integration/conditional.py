@@ -24,7 +24,7 @@ class Conditional:
     nodes: list[np.ndarray]  # (effects, nodes, thetas or 1, groups)
     probabilities: list[np.ndarray]  # (nodes, thetas, groups), or (nodes, 1, 1) if they are equal
     # (thetas, groups) that of a level's effects given those around them, by the level's position
-    entropy: Callable[[int], np.ndarray] | None = None
+    entropy: Callable[[int], np.ndarray] = np.zeros
     sums: PoissonIntercept | None = None
 
     def row_mean(self, function: RowFunction) -> np.ndarray:

@@ -41,7 +41,8 @@ class WeightScores(NamedTuple):
 
     of_rows: np.ndarray  # (rows, parameters)
     of_groups: list[np.ndarray]  # for each level, (groups, parameters)
-    of_integrals: list[np.ndarray]  # the same, for the log integrals of each level but the first
+    # The same shapes. With those of all that a group holds, this gives that of its log integral.
+    of_entropies: list[np.ndarray]
     # (rows, parameters) vectors v such that vv' is about a row's part in the information
     information_roots: np.ndarray
 

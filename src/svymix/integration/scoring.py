@@ -87,36 +87,23 @@ def row_derivatives(conditional: Conditional) -> list[np.ndarray]:
 
 def sensitivities(conditional: Conditional) -> list[np.ndarray]:
     """Each row's mean slope and curvature; then the derivative of its outermost log integral in
-    the log weight of each row, of each level's densities, and of each inner level's integrals:
-    ``eq-computation-weight-derivative`` and ``eq-computation-inner-weight``.
+    the log weight of each row, and of each level's densities; then each level's entropies, times
+    their copies. See ``eq-computation-weight-derivative`` and ``eq-computation-entropy``.
 
-    Each is (thetas, rows) or (thetas, groups), and right up to a constant.
+    Each is (thetas, rows) or (thetas, groups). The rows' derivatives are up to a constant.
     """
-    problem, family, levels = (
-        conditional.problem,
-        conditional.problem.family,
-        conditional.problem.levels,
-    )
+    problem, family = conditional.problem, conditional.problem.family
     log_densities = conditional.row_mean(family.kernel)
-    if (
-        family.scale_name or problem.parameters.cuts
-    ):  # otherwise the constant does not change with theta
+    if family.scale_name or problem.parameters.cuts:  # otherwise the constant ignores theta
         scale = problem.parameters.scale(conditional.thetas)
         log_densities += family.constant(problem.y, problem.trials, scale)
-    of_rows = problem.weights_in_outermost * log_densities
-    of_densities = [
-        copies * _effects_log_density(conditional, i) for i, copies in enumerate(problem.copies)
+    by_level = list(enumerate(problem.copies))
+    return [
+        *row_derivatives(conditional),
+        problem.weights_in_outermost * log_densities,
+        *(copies * _effects_log_density(conditional, i) for i, copies in by_level),
+        *(copies * conditional.entropy(i) for i, copies in by_level),
     ]
-    of_integrals: list[np.ndarray] = []
-    inside, members = of_rows, levels[-1].rows if levels else None
-    for i in range(len(levels) - 1, 0, -1):
-        assert members and conditional.entropy
-        inside = (
-            members.total(inside) + of_densities[i] + problem.copies[i] * conditional.entropy(i)
-        )
-        of_integrals.insert(0, inside)
-        members = levels[i].parents
-    return [*row_derivatives(conditional), of_rows, *of_densities, *of_integrals]
 
 
 def _effects_log_density(conditional: Conditional, depth: int) -> np.ndarray:

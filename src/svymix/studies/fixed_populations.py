@@ -13,16 +13,20 @@ from svymix.survey.sampling import draw_sample
 
 CLUSTERS, CLUSTER_ROWS = 2000, 20
 CROSSED_LEVELS = 1000  # of shops, and of products
+ORDINAL_CUTS = (-2, -0.5, 2.5)  # the last category has under a tenth of the rows
 
 
 def clustered_population(family: str, seed: int) -> pd.DataFrame:
-    """Groups of `gaussian` or `binomial` responses: `y`, `x1`, `group` and the group's `size`."""
+    """A `gaussian`, `binomial` or `ordinal` response `y`, with `x1`, `group` and its `size`."""
     rng = np.random.default_rng([seed, 0])
     group = np.repeat(np.arange(CLUSTERS), CLUSTER_ROWS)
     effect, size_noise = rng.normal(size=(2, CLUSTERS))
     x1, error = rng.normal(size=(2, len(group)))
     eta = -0.5 + 0.5 * x1 + effect[group]
-    y = eta + error if family == "gaussian" else rng.binomial(1, expit(eta))
+    if family == "ordinal":
+        y = 1 + np.digitize(rng.logistic(eta), ORDINAL_CUTS)
+    else:
+        y = eta + error if family == "gaussian" else rng.binomial(1, expit(eta))
     size = np.exp(0.5 * effect + 0.25 * size_noise)[group]
     return pd.DataFrame({"y": y, "x1": x1, "group": group, "size": size})
 

@@ -1,5 +1,11 @@
 """Every study that the runner knows, by the name that `svymix study` takes."""
 
-from svymix.studies.definitions import corners, coverage, designs, paper
+from svymix.studies.definitions import corners, coverage, designs, nested, paper
 
-STUDIES = {**paper.STUDIES, **coverage.STUDIES, **corners.STUDIES, **designs.STUDIES}
+STUDIES = {
+    **paper.STUDIES,
+    **coverage.STUDIES,
+    **corners.STUDIES,
+    **nested.STUDIES,
+    **designs.STUDIES,
+}

@@ -47,6 +47,7 @@ FAMILY_PARAMETERS = {
     "negative_binomial": (*PARAMETERS, "dispersion"),
     "binomial": PARAMETERS,
     "gaussian": (*PARAMETERS, "var(residual)"),
+    "ordinal": ("x1", "cut[1]", "cut[2]", "cut[3]", "var(1|group)"),
 }
 COUNT_FAMILIES = ("poisson", "negative_binomial")
 
@@ -214,6 +215,7 @@ STUDIES = {
     ),
     "coverage-binomial": _clustered_study("binomial"),
     "coverage-gaussian": _clustered_study("gaussian"),
+    "coverage-ordinal": _clustered_study("ordinal"),
     "coverage-crossed": coverage_study(
         "Intervals for crossed shops and products, fitted by NUTS",
         simulate=_crossed,
