@@ -214,7 +214,7 @@ def test_a_member_of_an_archive_can_be_chosen(run):
 def test_a_new_family_is_offered(run, asked, monkeypatch):
     monkeypatch.setitem(FAMILIES, "zero_inflated", FAMILIES["poisson"])
     assert asked("--family Zero-Inflated")["family"] == "zero_inflated"
-    assert "gaussian, zero_inflated" in run("--family normal", file="absent.csv")[2]
+    assert "ordinal, zero_inflated" in run("--family normal", file="absent.csv")[2]
 
 
 def test_the_other_options_reach_the_library(asked):

@@ -187,6 +187,7 @@ def test_two_thousand_groups_of_two_in_thirty_psus():
 
 def test_three_levels_and_ten_thousand_groups(monkeypatch, capsys):
     monkeypatch.delenv("SVYMIX_PROGRESS")
+    monkeypatch.setattr("svymix.integration.jobs._BAR_DELAY", 0)  # however fast the machine is
     result = fit(
         schools(1000, classes=10, pupils=3), {}, "y ~ x1 + (1|school/class)", family="gaussian"
     )

@@ -65,7 +65,8 @@ def test_models_that_some_estimators_do_not_serve(sample):
     assert list(result.fits) == ["none", "single", "double", "stagewise"]
     nested = sample.assign(half=sample.x > 0)
     result = svymix.compare("y ~ x + (1|g/half)", nested, **OPTIONS)
-    assert "stagewise" not in result.fits and "Left out, stagewise" in repr(result)
+    assert result.recommended == "stagewise" and "pairwise" not in result.fits
+    assert "Left out, pairwise: Balanced pairs serve one grouping factor" in repr(result)
 
 
 def test_labels_stay_text_in_a_notebook(sample):

@@ -160,12 +160,18 @@ def test_a_model_without_groups_weights_its_rows():
     assert fit(two_stages(population()), WITH_SIZES, "y ~ x").weighting == "single"
 
 
-def test_nested_factors_fall_back_on_double_weighting_and_say_so_unless_the_weights_are_equal():
-    sample = two_stages(population()).assign(half=lambda rows: np.arange(len(rows)) % 2)
-    design = Design("weight", {"g": "group_weight", "g:half": "group_weight"})
-    with pytest.warns(SvymixWarning, match="no good choice: groups were drawn"):
-        assert fit(sample, design, "y ~ x + (1|g/half)").weighting == "double"
-    assert "weights are equal" in line(fit(sample, None, "y ~ x + (1|g/half)"), "Because")
+def test_crossed_factors_fall_back_on_double_weighting_and_say_so_unless_the_weights_are_equal():
+    sample = two_stages(population()).assign(turn=lambda rows: np.arange(len(rows)) % 4)
+
+    def choice(design):
+        rows = select_sample("y ~ x + (1|g) + (1|turn)", sample, design)
+        model = build_model(rows, "gaussian")
+        return recommend(model, Prior(model.problem.parameters, None))
+
+    weighted = choice(Design("weight", {"g": "group_weight", "turn": None}))
+    assert weighted.estimator.name == "double"
+    assert "no good choice: groups were drawn" in weighted.doubt
+    assert "weights are equal" in choice(None).reason and not choice(None).doubt
 
 
 @pytest.mark.parametrize("within", [None, "noise", "by_outcome"])

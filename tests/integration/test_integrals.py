@@ -28,6 +28,8 @@ def problem_of(formula, family, groups=5, rows=4, spread=1.0, seed=0):
     data["w"] = rng.uniform(1, 3, n)
     data["y"] = rng.poisson(np.exp(data.x / 2 + rng.normal(size=groups)[data.g] - 0.5))
     data["y"] = data.y.clip(upper=1 if family == "binomial" else None)
+    if family == "ordinal":
+        data["y"] = rng.permutation(np.arange(n) % min(4, n // 5))
     design = Design(conditional_weights="w", group_weights="W")
     return objective_of(formula, data, design, family=family).problem
 
@@ -38,7 +40,7 @@ def some_theta(problem, seed=1):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_integrating_the_numpyro_model_gives_the_collapsed_density(family):
-    problem = problem_of("y ~ x + (1|g)", family, groups=2, spread=0.3)
+    problem = problem_of("y ~ x + (1|g)", family, groups=2, rows=8, spread=0.3)
     prior, theta, grid = (
         Prior(problem.parameters, None),
         some_theta(problem),
@@ -121,9 +123,11 @@ def test_nested_gaussian_effects_match_one_big_normal():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("effects", ["", "+ (1|g)", "+ (x|g)", "+ (x||g)", "+ (x|g/c)"])
+@pytest.mark.parametrize(
+    "effects", ["", "+ (1|g)", "+ (x|g)", "+ (x||g)", "+ (1|g/c)", "+ (x|g/c)"]
+)
 def test_scores_and_information_are_derivatives_of_the_likelihood(family, effects):
-    family = "gaussian" if "/" in effects else family
+    family = "gaussian" if "x|g/" in effects else family
     problem = problem_of(f"y ~ x {effects}", family, rows=6, spread=0.3)
     marginal, theta = Marginal(problem, 17), some_theta(problem)
 
@@ -162,7 +166,7 @@ def test_the_table_weights_each_groups_log_integral():
     assert tabulated_total(huge, thetas, 17) is None  # they magnify its error
 
 
-@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "ordinal"])
 def test_pooling_rows_and_cutting_blocks_change_nothing(family):
     problem = problem_of("y ~ c + (1|g)", family, groups=500, rows=20, spread=0.3)
     thetas, pooled = np.array([some_theta(problem, seed) for seed in range(3)]), problem.pooled()

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import svymix
 from svymix.cli import main
-from svymix.model.families import FAMILIES
+from svymix.model.families import FAMILIES, upper_cut_slope
 
 ETA, TRIALS, SCALE, STEP = np.array([-2.0, 0.3, 1.5]), 9.0, 0.7, 1e-4
 COUNTS = np.array([0.0, 1, 7])
@@ -18,27 +18,36 @@ SCIPY = {
     "negative_binomial": (COUNTS, stats.nbinom(SCALE**-2, 1 / (1 + SCALE**2 * np.exp(ETA)))),
     "binomial": (COUNTS, stats.binom(TRIALS, special.expit(ETA))),
     "gaussian": (COUNTS, stats.norm(ETA, SCALE)),
+    "ordinal": (np.array([0.0, 1, 2]), stats.logistic(ETA)),
 }
+EDGES = np.array([-500, -1, 0.5, 500])
 every_family = pytest.mark.parametrize("name", FAMILIES)
+
+
+def scale_of(name, scale=SCALE):
+    return EDGES * scale / SCALE if name == "ordinal" else scale
 
 
 @every_family
 def test_the_density_is_scipys(name):
     family, (y, distribution) = FAMILIES[name], SCIPY[name]
-    expected = distribution.logpmf(y) if family.counts else distribution.logpdf(y)
-    np.testing.assert_allclose(family.log_density(y, TRIALS, ETA, SCALE), expected)
+    if name == "ordinal":
+        expected = np.log(distribution.cdf(EDGES[1:]) - distribution.cdf(EDGES[:-1]))
+    else:
+        expected = distribution.logpmf(y) if family.counts else distribution.logpdf(y)
+    np.testing.assert_allclose(family.log_density(y, TRIALS, ETA, scale_of(name)), expected)
 
 
 @every_family
 def test_slope_and_curvature_are_its_derivatives(name):
-    family, y = FAMILIES[name], SCIPY[name][0]
-    down, at, up = (family.log_density(y, TRIALS, ETA + h, SCALE) for h in (-STEP, 0, STEP))
-    slope, curvature = (part(y, TRIALS, ETA, SCALE) for part in (family.slope, family.curvature))
+    family, y, scale = FAMILIES[name], SCIPY[name][0], scale_of(name)
+    down, at, up = (family.log_density(y, TRIALS, ETA + h, scale) for h in (-STEP, 0, STEP))
+    slope, curvature = (part(y, TRIALS, ETA, scale) for part in (family.slope, family.curvature))
     np.testing.assert_allclose(slope, (up - down) / (2 * STEP), rtol=1e-6)
     np.testing.assert_allclose(curvature, (2 * at - up - down) / STEP**2, rtol=1e-4)
 
 
-@every_family
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "ordinal"])
 def test_scale_slope_is_its_derivative_in_the_log_scale(name):
     family, y = FAMILIES[name], SCIPY[name][0]
     down, up = (family.log_density(y, TRIALS, ETA, SCALE * np.exp(h)) for h in (-STEP, STEP))
@@ -46,12 +55,20 @@ def test_scale_slope_is_its_derivative_in_the_log_scale(name):
     np.testing.assert_allclose(slope, (up - down) / (2 * STEP), rtol=1e-6, atol=STEP**2)
 
 
+@pytest.mark.parametrize("y", range(3))
+def test_upper_cut_slope_is_the_derivative_in_that_cut(y):
+    step = STEP * (np.arange(4) == y + 1)
+    down, up = (FAMILIES["ordinal"].log_density([y], 1, ETA, EDGES + h) for h in (-step, step))
+    expected = (up - down) / (2 * STEP)
+    np.testing.assert_allclose(upper_cut_slope([y], 1, ETA, EDGES), expected, atol=1e-7)
+
+
 @every_family
 def test_rows_are_averaged_only_if_that_changes_the_density_by_a_constant(name):
     family, y, trials = FAMILIES[name], SCIPY[name][0], TRIALS + np.arange(3)
     changes = [
-        family.log_density(y.mean(), trials.mean(), eta, scale)
-        - family.log_density(y, trials, eta, scale).mean()
+        family.log_density(y.mean(), trials.mean(), eta, scale_of(name, scale))
+        - family.log_density(y, trials, eta, scale_of(name, scale)).mean()
         for eta, scale in zip(ETA, [0.5, 1.0, 2.0], strict=True)
     ]
     assert family.linear_in_response == (np.ptp(changes) < 1e-9)

@@ -49,14 +49,16 @@ def assert_near_twin(result, twin, n_coefficients=2):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_with_flat_priors_and_many_groups_the_posterior_is_its_twin(weighting, family):
     data = sample(family, groups=1000, rows=(3, 4, 5))
-    flat = dict.fromkeys(["Intercept", "x"], dist.Normal(0, 100))
+    level = "cut[2]" if family == "ordinal" else "Intercept"
+    flat = dict.fromkeys([level, "x"], dist.Normal(0, 100))
     flat["sd(1|g)"] = dist.HalfNormal(100)
     result = fit(weighting, data, family=family, priors=flat, variance="sandwich")
     twin = TWINS[weighting](FORMULA, data, DESIGN, family=family)
     assert result.weighting == weighting
     assert_near_twin(result, twin)
-    unweighted = svymix.stagewise(FORMULA, data, family=family).params["Intercept"]
-    assert unweighted - twin.params["Intercept"] > 2 * twin.bse["Intercept"]
+    unweighted = svymix.stagewise(FORMULA, data, family=family).params[level]
+    too_high = (unweighted - twin.params[level]) * (-1 if family == "ordinal" else 1)
+    assert too_high > 2 * twin.bse[level]
 
 
 def test_effective_scaling_is_its_twins_too():
@@ -353,7 +355,7 @@ def test_a_fit_survives_saving_and_pickling(weighting, tmp_path):
     [
         ("pairwise", {"formula": "y ~ x"}, "needs a group effect"),
         ("pairwise", {"formula": "y ~ (1|g) + (1|N)"}, "one grouping factor"),
-        ("stagewise", {"formula": "y ~ (1|g) + (1|N)"}, "one grouping factor"),
+        ("stagewise", {"formula": "y ~ (1|g) + (1|turn)"}, "one factor or nested ones"),
         ("stagewise", {"formula": "y ~ (x + w|g)", "family": "poisson"}, "up to two effects"),
         ("stagewise", {"priors": "paper"}, "paper's priors do not serve stagewise"),
         ("pairwise", {"scale": "size"}, "sets its own scale"),
@@ -363,7 +365,7 @@ def test_a_fit_survives_saving_and_pickling(weighting, tmp_path):
     ],
 )
 def test_what_cannot_be_fitted_is_refused(weighting, options, message):
-    data = sample("poisson", groups=30).assign(n=2)
+    data = sample("poisson", groups=30).assign(n=2, turn=np.arange(120) % 4)
     with pytest.raises(InputError, match=message):
         fit(weighting, data, **options)
 

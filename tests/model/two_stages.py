@@ -28,5 +28,6 @@ def sample(family="gaussian", groups=100, rows=4, seed=1):
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "binomial": lambda: rng.binomial(1, expit(eta)),
         "negative_binomial": lambda: rng.negative_binomial(2, 2 / (2 + np.exp(eta))),
+        "ordinal": lambda: np.digitize(rng.logistic(eta), [-0.5, 0.5, 2]),
     }[family]()
     return data

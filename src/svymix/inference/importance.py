@@ -20,7 +20,8 @@ from svymix.model.problem import Problem
 
 # Judgements about the proposal. Heavier tails are safer, but waste more draws.
 _EXTRA_DF = 6  # beyond the number of parameters, since waste grows with the dimension
-_RETRY_DF = 4  # after a failure
+_LEAST_DF = 4  # each failure halves them, down to this
+_VARIANCE_DF = 3  # of each variance's own tails; with more variances, their number
 _FALL_RANGE = (0.3, 30)  # a normal falls 3.1 to a probe; this allows 1/3 to 3 times its width
 _ATTEMPTS = (1, 2, 4, 8)  # the draws of each, as a multiple of those asked for
 _MAX_DRAWS_PER_EFFECTIVE = 3  # of those asked for; an attempt that is worth less has failed
@@ -40,6 +41,7 @@ class _Proposal:
     axes: np.ndarray  # (axes, parameters)
     stretch: np.ndarray  # (2, axes) upwards, then downwards
     df: float
+    apart: int = 0  # how many of the first axes have tails of their own
 
     @classmethod
     def through(cls, mode: Mode, heights: np.ndarray) -> "_Proposal":
@@ -48,20 +50,26 @@ class _Proposal:
         falls = np.clip(heights[0] - heights[1:], *_FALL_RANGE).reshape(2, size)
         return cls(mode.theta, mode.axes, PROBE_DISTANCE / np.sqrt(2 * falls), _EXTRA_DF + size)
 
-    def widened(self, failed: Posterior) -> "_Proposal":
+    def widened(self, failed: Posterior, n_variances: int) -> "_Proposal":
+        """A variance near zero has a long tail, along which the others are no wider than before.
+        So the variances get tails of their own: ``eq-computation-retry``."""
         size = len(self.centre)
-        if failed.diagnostics.ess > _ESS_PER_PARAMETER * size:
-            axes = np.linalg.cholesky(failed.covariance).T
-            return _Proposal(failed.mean, axes, np.ones((2, size)), _RETRY_DF)
-        return replace(self, df=_RETRY_DF)
+        wider = replace(self, df=max(self.df / 2, _LEAST_DF), apart=n_variances)
+        if failed.diagnostics.ess <= _ESS_PER_PARAMETER * size:
+            return wider
+        axes = np.linalg.cholesky(failed.covariance[::-1, ::-1]).T[:, ::-1]  # the variances first
+        return replace(wider, centre=failed.mean, axes=axes, stretch=np.ones((2, size)))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draws and their log density. Choosing sides by their stretch keeps it continuous."""
         size, (up, down) = len(self.centre), self.stretch
-        z = np.abs(rng.standard_normal((count, size)))
-        z /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+        z, log_density = np.abs(rng.standard_normal((count, size))), np.zeros(count)
+        own_df = max(_VARIANCE_DF, self.apart)
+        parts = [(z[:, i : i + 1], own_df) for i in range(self.apart)]
+        for part, df in [*parts, (z[:, self.apart :], self.df)]:
+            part /= np.sqrt(rng.chisquare(df, (count, 1)) / df)
+            log_density -= (df + part.shape[1]) / 2 * np.log1p((part**2).sum(axis=1) / df)
         sides = np.where(rng.random((count, size)) < up / (up + down), up, -down)
-        log_density = -(self.df + size) / 2 * np.log1p((z**2).sum(axis=1) / self.df)
         return self.centre + (z * sides) @ self.axes, log_density
 
 
@@ -133,7 +141,7 @@ def _draw_theta(
         posterior = Posterior(thetas, weights, np.full(len(mode.theta), ess), diagnostics)
         if pareto_k <= PARETO_LIMIT and ess > enough:
             return posterior
-        proposal = proposal.widened(posterior)
+        proposal = proposal.widened(posterior, len(mode.theta) - len(prior.parameters.fixed_names))
 
     chains = _by_nuts(mode, prior, proposal.axes, draws, seed, progress)
     diagnostics = replace(chains.diagnostics, engine="collapsed, then nuts", pareto_k=pareto_k)

@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 BATCH_ELEMENTS = 2**16  # arrays of this size stay in the processor's cache
 # Judgements: with fewer of both, starting threads costs more than it gains.
 _MIN_JOBS_FOR_THREADS, _MIN_ELEMENTS_FOR_THREADS = 24, 300_000
+_BAR_DELAY = 1  # seconds
 _LARGEST_KEPT_ARRAY = 2**22 - 2**12  # floats: just under 32 MB, the most that glibc will keep
 
 _LIMITING = Lock()
@@ -42,7 +43,7 @@ def run_jobs(
         return [run(job) for job in jobs]
     results = []
     with (
-        progress_bar(len(jobs), "Integrating", progress, delay=1) as bar,
+        progress_bar(len(jobs), "Integrating", progress, delay=_BAR_DELAY) as bar,
         _one_blas_thread(),
         ThreadPoolExecutor(thread_count()) as pool,
     ):

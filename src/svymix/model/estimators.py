@@ -108,13 +108,13 @@ class Estimator:
             raise InputError(
                 "pairwise needs a group effect such as (1|group). Without one, use stagewise."
             )
+        if self.on_integrals == "pairs" and len(problem.levels) > 1:
+            raise InputError("pairwise serves one grouping factor. For nested ones, use stagewise.")
         if self.on_integrals and not problem.can_integrate:
             raise InputError(
                 f"{self.name} weighting serves {INTEGRABLE}. Simplify the model, or use "
                 "svymix.fit with weighting='double'."
             )
-        if self.on_integrals == "pairs" and len(problem.levels) > 1:
-            raise InputError("pairwise serves one grouping factor. For nested ones, use stagewise.")
 
     def group_weights(self, sample: Sample) -> list[GroupWeights]:
         """Each factor's unscaled weights, or equal ones if the estimator has no place for them."""

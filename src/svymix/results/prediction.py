@@ -202,7 +202,9 @@ class Predictor:
         _hold_the_mean(*np.moveaxis(table, 1, 0))
         columns = pd.MultiIndex.from_product([_SUMMARIES, categories]) if categories else _SUMMARIES
         result = pd.DataFrame(table.reshape(len(data), len(columns)), data.index, columns)
-        return result.assign(adjusted=np.isin(np.arange(len(data)), rows[adjustable]))
+        is_adjusted = np.isin(np.arange(len(data)), rows[adjustable])
+        result[("adjusted", "") if categories else "adjusted"] = is_adjusted
+        return result
 
     def _responses(self, eta: np.ndarray, parameters: pd.DataFrame) -> Iterable[np.ndarray]:
         """The (draws, rows) mean response; or the same of each category's probability, in turn."""

@@ -34,7 +34,7 @@ ENOUGH_SCHOOLS = 100  # the other stages are run with no fewer
 
 
 def _population(rng: np.random.Generator) -> pd.DataFrame:
-    """A binary `y` and `x1` for pupils in classes in schools. A group's size grows with its effect."""
+    """A binary `y` and `x1` for pupils in classes in schools. Sizes grow with the effects."""
     in_class = np.repeat(np.arange(SCHOOLS * CLASSES), PUPILS)
     school, x1 = in_class // CLASSES, rng.normal(size=len(in_class))
     frame = pd.DataFrame({"school": school, "class": in_class, "x1": x1})
