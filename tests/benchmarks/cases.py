@@ -103,9 +103,9 @@ def paired(family, rows, groups, slope=False):
     return case
 
 
-def nested(family, rows, factors):
-    """Ten rows in each innermost group, and ten of each level's groups in the next."""
-    random = np.random.default_rng(1)
+def three_factors(rows):
+    """Gaussian. Each innermost group has ten rows, and each other group ten groups."""
+    random, factors = np.random.default_rng(1), ["area", "school", "class"]
     data = pd.DataFrame({"x1": random.normal(size=rows), "weight": 1.0})
     eta, weights, path = 0.5 * data["x1"], {}, []
     for depth, name in zip(range(len(factors), 0, -1), factors, strict=True):
@@ -116,9 +116,9 @@ def nested(family, rows, factors):
         path.append(name)
         weights[":".join(path)] = f"{name}_weight"
     data["weight"] *= random.uniform(1, 3, rows)
-    data["y"] = random.normal(eta) if family == "gaussian" else random.poisson(np.exp(eta))
+    data["y"] = random.normal(eta)
     design = svymix.Design(weights="weight", group_weights=weights)
-    return Case(f"y ~ x1 + (1|{'/'.join(factors)})", family, data, design)
+    return Case(f"y ~ x1 + (1|{'/'.join(factors)})", "gaussian", data, design)
 
 
 def jolts_sample():
@@ -133,6 +133,8 @@ def side_by_side(name):
     """A case that every program fits."""
     if name == "jolts":
         return jolts_sample()
+    if name == "logistic":
+        return everyday(name)
     if name == "pisa_slope":
         return synthetic("gaussian", rows=3136, groups=157, predictors=8, slope=True)
     data = pd.read_csv(TESTS / "data" / f"{name}.csv")

@@ -1,4 +1,4 @@
-# Compile the Stan program once, and keep it with the time that took.
+# Compile the Stan program afresh, and save it with the time that took.
 # Usage: Rscript compile_stan.R MODEL.stan COMPILED.rds
 paths <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(rstan))

@@ -13,6 +13,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import svymix
 
@@ -46,6 +47,7 @@ def export(case, folder):
     names = ["Intercept", *(name + "]" * ("[" in name) for name in columns)]
     x, effects = columns.to_numpy(float), effects.split(" + ")
     weights = svymix.scaled_weights(data, case.design, factor)
+    link = {"gaussian": float, "poisson": np.log, "binomial": special.logit}[case.family]
     gaussian, y = case.family == "gaussian", data[response].to_numpy(float)
     scale = y.std() if gaussian else 1.0
     mean = np.average(y / scale, weights=weights.units)
@@ -58,7 +60,7 @@ def export(case, folder):
         "group": np.asarray(weights.index) + 1,
         "w": weights.units,
         "group_w": weights.groups,
-        "prior_mean": np.r_[mean if gaussian else np.log(mean), np.zeros(x.shape[1])],
+        "prior_mean": np.r_[link(mean), np.zeros(x.shape[1])],
         "prior_sd": np.r_[10, np.full(x.shape[1], 2.5)],
         "to_raw": scale * to_raw,
     }
@@ -68,12 +70,22 @@ def export(case, folder):
         for a in effects[: k + 1]
     ]
     problem = {name: np.asarray(values).tolist() for name, values in arrays.items()} | {
-        "formula": case.formula,
         "gaussian": int(gaussian),
+        "binary": int(case.family == "binomial"),
         "scale": scale,
         "names": names + variances + ["var(residual)"] * gaussian,
-        "levels": {c: list(data[c].cat.categories) for c in data.select_dtypes("category")},
     }
+    return write(case, folder, problem)
+
+
+def export_everyday(name, folder):
+    return write(cases.everyday(name), Path(folder), {})
+
+
+def write(case, folder, problem):
+    data = case.data
+    levels = {c: list(data[c].cat.categories) for c in data.select_dtypes("category")}
+    problem |= {"formula": case.formula, "family": case.family, "levels": levels}
     (folder / "problem.json").write_text(json.dumps(problem))
     data.to_csv(folder / "data.csv", index=False)
     (folder / "case.pickle").write_bytes(pickle.dumps(case))  # so that making it is not timed
@@ -82,7 +94,7 @@ def export(case, folder):
         "formula": case.formula,
         "family": case.family,
         "rows": len(data),
-        "groups": len(weights.groups),
+        "groups": data[re.findall(r"(\w+)\)", case.formula)[-1]].nunique(),
         "fingerprint": hashlib.sha256(text.encode()).hexdigest()[:12],
     }
 
@@ -98,7 +110,7 @@ def ours(folder, repeats):
         "ess": float(np.median([fit.summary()["ess"].min() for fit in fits])),
         "engine": first.diagnostics.engine,
         "parameters": table(first),
-        "unweighted": table(case.fit(weighting="none")),  # the problem that lme4 solves
+        "unweighted": table(case.fit(weighting="none")),  # what the point estimates aim at
     }
 
 
@@ -111,10 +123,8 @@ def large(generator, trace_memory=False, **size):
     """Time one fit. A small fit goes first, so that imports cannot hide the growth."""
     make = getattr(cases, generator)
     case = make(**size)
-    if trace_memory and generator == "synthetic":
-        make(**{**size, "rows": 400, "groups": 40}).fit()
-    elif trace_memory:
-        make(**{**size, "rows": 2000}).fit()
+    if trace_memory:
+        cases.synthetic(size["family"], rows=400, groups=40).fit()
     run = partial(case.fit, draws=2000)  # the default for large data, so that sizes compare
     fit, seconds = timed(run)
     result = {"fit": seconds, "engine": fit.diagnostics.engine, "ess": fit.summary()["ess"].min()}
@@ -136,5 +146,6 @@ def pairwise(**size):
 
 
 if __name__ == "__main__":
-    job = {f.__name__: f for f in (export, ours, public, large, pairwise)}[sys.argv[1]]
+    jobs = export, export_everyday, ours, public, large, pairwise
+    job = {function.__name__: function for function in jobs}[sys.argv[1]]
     Path(sys.argv[3]).write_text(json.dumps(job(**json.loads(Path(sys.argv[2]).read_text()))))

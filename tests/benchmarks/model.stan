@@ -1,4 +1,4 @@
-// The doubly weighted mixed model, with a Poisson or a Gaussian response and svymix's default priors.
+// The doubly weighted mixed model, with a Poisson, Gaussian or binary response and svymix's priors.
 // There is no loop over rows: the weighted log likelihood is one or two dot products.
 data {
   int<lower=1> N;
@@ -6,6 +6,7 @@ data {
   int<lower=1> G;
   int<lower=1> Q;                    // effects per group: an intercept, then slopes
   int<lower=0, upper=1> gaussian;
+  int<lower=0, upper=1> binary;
   int<lower=0, upper=1> centred;     // sample the effects themselves, not their z-scores
   vector[N] y;
   matrix[N, P] X;
@@ -54,6 +55,8 @@ model {
   if (gaussian) {
     target += -0.5 * dot_self(root_w .* (y - eta)) / square(sigma[1]) - N * log(sigma[1]);
     sigma ~ student_t(3, 0, 1);
+  } else if (binary) {
+    target += dot_product(wy, eta) - dot_product(w, log1p_exp(eta));
   } else {
     target += dot_product(wy, eta) - dot_product(w, exp(eta));
   }

@@ -18,7 +18,7 @@ from numpyro.infer import MCMC, NUTS
 RERUN_BELOW = 40  # seconds; a longer run's warm time is its first, less JAX's time to compile
 
 
-def model(y, X, Z, group, w, group_w, prior_mean, prior_sd, gaussian):
+def model(y, X, Z, group, w, group_w, prior_mean, prior_sd, family):
     groups, effects = len(group_w), Z.shape[1]
     half_t = dist.FoldedDistribution(dist.StudentT(3.0))
     beta = numpyro.sample("beta", dist.Normal(prior_mean, prior_sd).to_event(1))
@@ -29,8 +29,10 @@ def model(y, X, Z, group, w, group_w, prior_mean, prior_sd, gaussian):
     z = numpyro.sample("z", dist.Normal().expand((groups, effects)).to_event(2))
     u = z @ root.T / jnp.sqrt(group_w)[:, None]
     eta = X @ beta + (Z * u[group - 1]).sum(axis=1)
-    if gaussian:
+    if family == "gaussian":
         response = dist.Normal(eta, numpyro.sample("sigma", half_t))
+    elif family == "binomial":
+        response = dist.Bernoulli(logits=eta)
     else:
         response = dist.Poisson(jnp.exp(eta))
     with numpyro.plate("rows", len(y)), numpyro.handlers.scale(scale=w):
@@ -58,7 +60,7 @@ def summarise(samples, problem):
 def main(folder, iterations):
     problem = json.loads(Path(folder, "problem.json").read_text())
     names = ("y", "X", "Z", "group", "w", "group_w", "prior_mean", "prior_sd")
-    arguments = [*(jnp.array(np.array(problem[name])) for name in names), problem["gaussian"]]
+    arguments = [*(jnp.array(np.array(problem[name])) for name in names), problem["family"]]
     compiling = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
@@ -85,6 +87,7 @@ def main(folder, iterations):
         "warm_from": "a second run" if rerun else "the first run, less the time spent compiling",
         "ess": min(row["ess"] for row in parameters.values()),
         "divergences": int(mcmc.get_extra_fields()["diverging"].sum()),
+        "sampling_share": 0.5,  # that of the iterations, since NumPyro does not time its warm-up
         "chains": 1,
         "iterations": iterations,
         "parameters": parameters,

@@ -6,7 +6,6 @@ so that slow peers can be measured once and svymix again. Needs Linux or macOS.
 
 # Only the standard library is imported: a child's peak memory starts from its parent's.
 import argparse
-import hashlib
 import json
 import os
 import platform
@@ -15,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -24,8 +24,9 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 STORED = ROOT / "data" / "benchmark.json"
 FORMAT = 1
-FAMILIES = ["poisson", "gaussian", "binomial", "negative_binomial"]
+FAMILIES = ["poisson", "gaussian", "binomial", "negative_binomial", "ordinal"]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+GROWN = {"base": (10, 1), "rows": (100, 1), "groups": (100, 10)}  # rows and groups, in base groups
 SVYMIX = [sys.executable, "-m", "svymix"]
 
 
@@ -72,15 +73,15 @@ def r_has(package):
     return shutil.which("Rscript") and subprocess.run(["Rscript", "-e", test]).returncode == 0
 
 
+@cache
 def compiled_stan():
-    digest = hashlib.sha256((HERE / "model.stan").read_bytes()).hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "svymix-benchmark")
-    path = cache / f"stan-{digest}.rds"
-    if not path.exists():
-        print(f"Compiling the Stan program, once, into {cache}", flush=True)
-        cache.mkdir(parents=True, exist_ok=True)
-        process(["Rscript", HERE / "compile_stan.R", HERE / "model.stan", path])
-    return path
+    """A folder with the program, compiled once in every run, since that is part of a cold start."""
+    print("Compiling the Stan program", flush=True)
+    folder = tempfile.TemporaryDirectory()
+    process(
+        ["Rscript", HERE / "compile_stan.R", HERE / "model.stan", Path(folder.name, "stan.rds")]
+    )
+    return folder
 
 
 def one_program(program, folder, options):
@@ -93,7 +94,8 @@ def one_program(program, folder, options):
         result = job([sys.executable, HERE / "numpyro_peer.py"], **settings)
         return result | {"cut_short": options.iterations < 2000}
     settings |= {"chains": options.chains, "cores": CORES, "centred": program == "stan-centred"}
-    result = job(["Rscript", HERE / "r_peers.R", "stan"], compiled=compiled_stan(), **settings)
+    settings["compiled"] = Path(compiled_stan().name, "stan.rds")
+    result = job(["Rscript", HERE / "r_peers.R", "stan"], **settings)
     return result | {"cut_short": options.iterations < 2000 or options.chains < 4}
 
 
@@ -110,6 +112,20 @@ def peers(options):
             about = python_job("export", case=case, folder=folder)
             for program in programs:
                 yield f"{case}/{program}", about | one_program(program, folder, options)
+
+
+def everyday(options):
+    """A whole default fit, and straight after it the peer's unweighted point estimate."""
+    for model in options.models:
+        peer, package = ("clmm", "ordinal") if model == "ordinal" else ("glmmTMB", "glmmTMB")
+        with tempfile.TemporaryDirectory() as folder:
+            about = python_job("export_everyday", name=model, folder=folder)
+            yield f"{model}/svymix", about | python_job("ours", folder=folder, repeats=3)
+            if r_has(package):
+                command = ["Rscript", HERE / "r_peers.R", peer]
+                yield f"{model}/{peer}", about | job(command, folder=folder, repeats=1)
+            else:
+                print(f"Skipping {peer}: it needs R with the packages {package} and jsonlite.")
 
 
 def command_line(options):
@@ -140,29 +156,27 @@ def million(options):
 def scaling(options):
     """Ten times the rows in the same groups, and ten times the groups at the same size."""
     for family in options.families:
-        # The two families with no sufficient statistics cost rows x nodes x draws: start smaller.
+        # The families with no sufficient statistics cost rows x nodes x draws: start smaller.
         groups = options.sized(1000 if family in ("poisson", "gaussian") else 100, least=20)
-        for name, (rows, more) in {"base": (10, 1), "rows": (100, 1), "groups": (100, 10)}.items():
+        for name, (rows, more) in GROWN.items():
             size = {"family": family, "rows": rows * groups, "groups": more * groups}
             result = python_job("large", generator="synthetic", trace_memory=True, **size)
             yield f"{family}/{name}", result
 
 
-def growth(family, rows, trace_memory):
-    for name, count in (("base", rows), ("groups", 10 * rows)):
-        size = {"family": family, "rows": count, "factors": ["school", "class"]}
-        result = python_job("large", generator="nested", trace_memory=trace_memory, **size)
-        yield f"{family}/{name}", result
-
-
 def nested(options):
-    size = {"rows": options.sized(100_000, least=10_000), "factors": ["area", "school", "class"]}
-    yield "three_factors", python_job("large", generator="nested", family="gaussian", **size)
-    yield from growth("gaussian", options.sized(10_000, least=1000), trace_memory=True)
-
-
-def nested_nuts(options):
-    yield from growth("poisson", options.sized(10_000, least=500), trace_memory=False)
+    """Two large fits, and then growth as in `scaling`, with ten groups in each outer one."""
+    size = {"rows": options.sized(100_000, least=10_000)}
+    yield "three_factors", python_job("large", generator="three_factors", **size)
+    rows = options.sized(200_000, least=4000)
+    size = {"family": "binomial", "rows": rows, "groups": rows // 20, "others": rows // 100}
+    yield "three_levels", python_job("large", generator="two_factors", **size)
+    for family in options.families:
+        groups = options.sized(1000 if family == "gaussian" else 300, least=100)
+        for name, (rows, more) in GROWN.items():
+            size = {"family": family, "rows": rows * groups, "groups": more * groups}
+            size |= {"others": more * groups // 10, "predictors": 2, "trace_memory": True}
+            yield f"{family}/{name}", python_job("large", generator="two_factors", **size)
 
 
 def pairwise(options):
@@ -187,8 +201,18 @@ def studies(options):
             yield study, process(command) | {"replications": replications}
 
 
-USUAL = [peers, command_line, cold_start, million, scaling, nested, pairwise, studies]
-PARTS = {part.__name__: part for part in [*USUAL, nested_nuts]}
+EVERY_PART = [
+    peers,
+    everyday,
+    command_line,
+    cold_start,
+    million,
+    scaling,
+    nested,
+    pairwise,
+    studies,
+]
+PARTS = {part.__name__: part for part in EVERY_PART}
 
 
 def machine():
@@ -216,8 +240,9 @@ def parse():
             flag, nargs="*", choices=choices, default=default, metavar="", help=text
         )
 
-    several("--parts", list(PARTS), [part.__name__ for part in USUAL])
+    several("--parts", list(PARTS), list(PARTS))
     several("--cases", list(targets.CASES), list(targets.CASES))
+    several("--models", list(targets.MODELS), list(targets.MODELS))
     several("--programs", [*targets.PROGRAMS, "stan-centred"], list(targets.PROGRAMS))
     several("--families", FAMILIES, FAMILIES)
     for flag, kind, default, text in [
@@ -246,7 +271,11 @@ def main():
     results = json.loads(options.out.read_text()) if options.out.exists() else {"format": FORMAT}
     if results["format"] != FORMAT:
         sys.exit(f"{options.out} has format {results['format']}, not {FORMAT}. Give another --out.")
-    results["names"] = {"cases": targets.CASES, "programs": targets.PROGRAMS}
+    results["names"] = {
+        "cases": targets.CASES,
+        "models": targets.MODELS,
+        "programs": targets.PROGRAMS,
+    }
     here = machine()
     for part in options.parts:
         try:
@@ -257,6 +286,8 @@ def main():
                     machines.append(here)
                 result["machine"] = machines.index(here)
                 result["date"] = time.strftime("%Y-%m-%d", time.gmtime(result.pop("started")))
+                if "warm" in result:
+                    result["wait"] = targets.wait(result)
                 results.setdefault(part, {})[name] = result
                 results["targets"] = targets.evaluate(results)
                 options.out.write_text(json.dumps(results, indent=1) + "\n")

@@ -10,9 +10,21 @@ CASES = {
     "census": "Paper, population",
     "jolts": "JOLTS-sized",
     "pisa_slope": "PISA-sized, slope",
+    "logistic": "Logistic",
+}
+MODELS = {
+    "logistic": "Logistic",
+    "slope": "With a slope",
+    "negative_binomial": "Negative binomial",
+    "three_levels": "Three-level logistic",
+    "ordinal": "Ordinal",
+    "crossed_gaussian": "Crossed Gaussian",
+    "crossed_logistic": "Crossed logistic",
 }
 PROGRAMS = {"svymix": "svymix", "numpyro": "NumPyro", "stan": "Stan", "lme4": "lme4"}
-NAMES = CASES | PROGRAMS | {"stan-centred": "centred Stan"}
+NAMES = CASES | MODELS | PROGRAMS | {"stan-centred": "centred Stan"}
+ENOUGH = 1000  # effective draws
+CROSSED_SECONDS = 25.5  # half of what svymix 0.1.0 took
 
 
 def row(what, measured, unit, at_most=None, at_least=None, note=""):
@@ -26,14 +38,22 @@ def rate(run, when="warm", clock="wall"):
     return run["ess"] / run[when][clock]
 
 
-def rivals(results):
+def wait(run):
+    """The seconds to ENOUGH effective draws, warm and cold. A run that gave more gets no credit.
+    One that gave fewer would have to sample for longer, though not to warm up or compile again."""
+    shortfall = max(ENOUGH / run.get("ess", ENOUGH) - 1, 0)
+    extra = shortfall * run.get("sampling_share", 1) * run["warm"]["wall"]
+    return {when: run[when]["wall"] + extra for when in ("warm", "cold")}
+
+
+def rivals(results, part="peers"):
     """Each peer's run beside ours, where both had the same data and the same hardware."""
 
     def setting(run):
         machine = results["machines"][run["machine"]]
         return run["fingerprint"], machine["processor"], machine["cores"]
 
-    runs = results.get("peers", {})
+    runs = results.get(part, {})
     for key, theirs in runs.items():
         case, program = key.split("/")
         ours = runs.get(f"{case}/svymix")
@@ -55,14 +75,29 @@ def speed(results):
             yield row(what, rate(ours) / rate(theirs), "x", at_least=target, note=note)
 
 
+def everyday(results):
+    peers = {model: (peer, run) for model, peer, _, run in rivals(results, "everyday")}
+    for model, name in MODELS.items():
+        if not (ours := results.get("everyday", {}).get(f"{model}/svymix")):
+            continue
+        seconds, (peer, theirs) = ours["wait"]["warm"], peers.get(model, (None, None))
+        ratio = theirs and seconds / theirs["warm"]["wall"]
+        if model.startswith("crossed"):
+            note = f"{ratio:.2g} times {peer}'s time" if theirs else ""
+            yield row(f"{name}: whole warm fit", seconds, "s", at_most=CROSSED_SECONDS, note=note)
+        elif theirs:
+            note = f"{seconds:.3g} s and {theirs['warm']['wall']:.3g} s"
+            yield row(f"{name}: whole warm fit, over {peer}'s time", ratio, "x", 1, note=note)
+
+
 def agreement(results):
     """The largest gap between two programs, as a share of the gap allowed.
 
     Samplers: means within 0.15 posterior SD and SDs within 10%, plus three Monte Carlo errors.
-    lme4: its estimate within one SD of our unweighted posterior's mean. That is loose because a
+    Point estimates: within one SD of our unweighted posterior's mean. That is loose because a
     mode is not a mean, and Laplace's approximation is rough in small groups.
     """
-    for case, program, ours, theirs in rivals(results):
+    for case, program, ours, theirs in [*rivals(results), *rivals(results, "everyday")]:
         gaps = {}
         for name, peer in theirs.get("parameters", {}).items():
             own = ours["parameters"][name]
@@ -74,7 +109,7 @@ def agreement(results):
             gaps[name] = abs(estimate - own["mean"]) / own["sd"]
         worst = max(gaps, key=gaps.get)
         weak = "; a weak check, as its ESS is under 100" * (theirs.get("ess", 100) < 100)
-        what = f"{NAMES[case]}: gap to {NAMES[program]}, over that allowed"
+        what = f"{NAMES[case]}: gap to {NAMES.get(program, program)}, over that allowed"
         yield row(what, gaps[worst], "x", at_most=1, note=worst + weak)
 
 
@@ -90,6 +125,7 @@ LIMITS = [
     ("million", "poisson", "fit", 60, "Poisson, {rows:,} rows in {groups:,} groups"),
     ("million", "gaussian", "fit", 60, "Gaussian, {rows:,} rows in {groups:,} groups"),
     ("nested", "three_factors", "fit", 60, "Gaussian, three nested factors, {rows:,} rows"),
+    ("nested", "three_levels", "fit", 120, "Three-level logistic, {rows:,} rows"),
 ]
 
 
@@ -100,7 +136,7 @@ def limits(results):
             yield row(what, run[when]["wall"], "s", at_most=limit, note=note)
             if part == "peers":
                 yield row(f"{what}: effective draws", run["ess"], "", at_least=1000)
-            if part == "million":
+            if part == "million" or name == "three_levels":
                 yield row(f"{what}: memory", run["peak_mb"] / 1000, "GB", at_most=4)
     if len(runs := results.get("studies", {})) == 3:
         what = f"All three studies, {runs['direct']['replications']} replications"
@@ -108,7 +144,7 @@ def limits(results):
 
 
 def growth(results):
-    for part in ("scaling", "nested", "nested_nuts"):
+    for part in ("scaling", "nested"):
         for key, run in results.get(part, {}).items():
             family, _, grown = key.partition("/")
             if grown in ("rows", "groups"):
@@ -118,9 +154,9 @@ def growth(results):
                 note = f"{run['fit']['wall']:.3g} s for {run['rows']:,} rows"
                 ratio = run["fit"]["wall"] / base["fit"]["wall"]
                 yield row(f"{what}, time", ratio, "x", at_most=12, note=note)
-                memory = "allocated_mb" if "allocated_mb" in run else "peak_mb"
-                note = f"{run[memory]:,.0f} MB {memory.removesuffix('_mb')}"
-                yield row(f"{what}, memory", run[memory] / base[memory], "x", at_most=12, note=note)
+                note = f"{run['allocated_mb']:,.0f} MB allocated"
+                ratio = run["allocated_mb"] / base["allocated_mb"]
+                yield row(f"{what}, memory", ratio, "x", at_most=12, note=note)
 
 
 def pairwise(results):
@@ -142,7 +178,7 @@ def pairwise(results):
 
 
 def evaluate(results):
-    checks = (speed, agreement, limits, growth, pairwise)
+    checks = (speed, everyday, agreement, limits, growth, pairwise)
     return [row for check in checks for row in check(results)]
 
 
@@ -150,20 +186,28 @@ def number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def show(results):
-    runs = results.get("peers", {})
-    titles = ("cold s", "warm s", "CPU s", "ESS", "cold ESS/s", "warm ESS/s", "peak MB")
+def show_runs(results, part):
+    runs = results.get(part, {})
+    titles = ("cold s", "warm s", "CPU s", "ESS", "cold wait", "warm wait", "peak MB")
     if runs:
-        print(f"\n{'':26}" + "".join(f"{title:>12}" for title in titles))
+        print(f"\n{part:30}" + "".join(f"{title:>11}" for title in titles))
     for key, run in sorted(runs.items()):
-        sampled = [run["ess"], rate(run, "cold"), rate(run)] if "ess" in run else [None] * 3
+        sampled = (
+            [run["ess"], run["wait"]["cold"], run["wait"]["warm"]] if "ess" in run else [None] * 3
+        )
         cells = [run["cold"]["wall"], run["warm"]["wall"], run["warm"]["cpu"], *sampled]
         cells = ["" if cell is None else number(cell) for cell in [*cells, run["peak_mb"]]]
-        print(f"{key:26}" + "".join(f"{cell:>12}" for cell in cells))
-    compared = {f"{case}/{program}" for case, program, *_ in rivals(results)}
+        print(f"{key:30}" + "".join(f"{cell:>11}" for cell in cells))
+    compared = {f"{case}/{program}" for case, program, *_ in rivals(results, part)}
     for key in sorted(runs.keys() - compared):
         if not key.endswith("/svymix"):
             print(f"{key} is not compared: svymix was not run on the same data and hardware.")
+
+
+def show(results):
+    show_runs(results, "peers")
+    show_runs(results, "everyday")
+    print(f"A wait is the seconds to {ENOUGH:,} effective draws.")
     print(f"\n{'':66}{'target':>14}{'measured':>12}")
     for check in evaluate(results):
         sign, bound = ("<=", "at_most") if "at_most" in check else (">=", "at_least")

@@ -23,13 +23,13 @@ def some_thetas(problem, count=1):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_stagewise_weights_multiply_the_integrals_of_each_level(family):
-    data = sample(family, schools=8, pupils=2).eval("w1 = w1**0.3").eval("w2 = w2**0.5")
+    data = sample(family, schools=15, sds=(0.8, 1)).eval("w1 = w1**0.3").eval("w2 = w2**0.5")
     design = Design(
         conditional_weights="w1", conditional_group_weights={"school": "w3", "school:class": "w2"}
     )
     found = svymix.stagewise(FORMULA, data, design, family=family, scale="none")
     fixed = found.params.get("Intercept", 0) + found.params["x"] * data.x
-    schools = by_school(family, data, fixed, found.params, data.w2, data.w1, nodes=120)
+    schools = by_school(family, data, fixed, found.params, data.w2, data.w1, nodes=150)
     assert found.llf == pytest.approx(schools @ data.groupby("school").w3.first(), abs=1e-3)
 
 

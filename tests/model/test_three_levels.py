@@ -214,7 +214,7 @@ def test_auto_doubts_a_stage_at_which_few_were_drawn_by_their_outcome(sizes, mem
 def test_auto_keeps_double_weighting_where_one_factor_has_only_a_rule():
     design = Design("w", {"school": "W", "school:class": SumProbabilities()})
     with pytest.warns(SvymixWarning) as caught:
-        assert fit(drawn_by(), design, weighting="auto").weighting == "double"
+        assert fit(drawn_by("noise"), design, weighting="auto").weighting == "double"
     assert any("one factor has only a rule" in str(warning.message) for warning in caught)
 
 
