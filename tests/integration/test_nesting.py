@@ -29,7 +29,7 @@ def test_stagewise_weights_multiply_the_integrals_of_each_level(family):
     )
     found = svymix.stagewise(FORMULA, data, design, family=family, scale="none")
     fixed = found.params.get("Intercept", 0) + found.params["x"] * data.x
-    schools = by_school(family, data, fixed, found.params, data.w2, data.w1, nodes=150)
+    schools = by_school(family, data, fixed, found.params, data.w2, data.w1, nodes=260)
     assert found.llf == pytest.approx(schools @ data.groupby("school").w3.first(), abs=1e-3)
 
 
@@ -90,6 +90,7 @@ def test_the_chosen_nodes_hold_for_tiny_classes_with_very_uneven_weights():
     assert_allclose(gaps, gaps[0], atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:Each school.class has a single row")
 def test_many_tiny_classes_pull_a_schools_peak_away_from_the_joint_one(monkeypatch):
     data = sample(schools=2, classes=1500, pupils=1, sds=(2, 2), seed=2)
     problem = objective_of(FORMULA, data, family="binomial").problem
@@ -176,7 +177,7 @@ def test_nested_levels_that_run_out_of_nodes_fall_back_on_nuts(monkeypatch):
 
     monkeypatch.setattr("svymix.integration.node_counts._MOST_NODES", 25)
     monkeypatch.setattr("svymix.inference.nuts.sample_joint", sample_joint)
-    data, options = sample(pupils=1, classes=8, sds=(1, 3)), {"family": "binomial", "draws": 200}
+    data, options = sample(pupils=2, classes=8, sds=(1, 3)), {"family": "binomial", "draws": 200}
     with pytest.raises(Reached):
         svymix.fit(FORMULA, data, **options)
     with pytest.warns(svymix.SvymixWarning) as caught:

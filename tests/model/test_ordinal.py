@@ -88,6 +88,7 @@ def test_cuts_alone_are_the_logits_of_the_weighted_shares(data):
         ("ordered(r, c(9, 2, 1, 0))", lambda data: np.array([9, 2, 1, 0])[data.y]),
         ("r", lambda data: data.y + 8.0),
         ("r", lambda data: (data.y + 8).astype(str)),  # as text, 10 comes before 8
+        ("ordered(r)", lambda data: (data.y + 8).astype(str).astype("category")),
         ("factor(r)", lambda data: (data.y - 2).astype("Int64")),
     ],
 )
@@ -103,6 +104,7 @@ def test_each_way_to_give_the_order(data, response, column):
         ("text ~ x", r"no order.*ordered\(text, c\('always', 'never', 'often', 'seldom'\)\)"),
         ("factor(text) ~ x", "no order"),
         ("ordered(text) ~ x", "no order"),
+        ("ordered(factor(text)) ~ x", "no order"),
         ("ordered(text, c('never', 'often')) ~ x", "is not one of 'never', 'often'"),
         ("ordered(y, c(0, 1, 1, 2, 3)) ~ x", "repeat"),
         ("ordered(y, labels = c(1, 2)) ~ x", "Write ordered"),
@@ -136,6 +138,17 @@ def test_an_empty_category_is_named_and_left_out(data, place):
 def test_a_code_beyond_the_rest_is_doubted(data):
     with pytest.warns(SvymixWarning, match="skips some numbers.*0, 1, 2, 9"):
         fit(data.assign(y=data.y.replace(3, 9)))
+
+
+def test_a_label_that_is_no_answer_is_doubted(data):
+    labels = [*LABELS[:3], "Don't know"]
+    with pytest.warns(SvymixWarning, match="among its ordered categories"):
+        fit(data.assign(y=pd.Categorical.from_codes(data.y, labels, ordered=True)))
+
+
+def test_a_separated_category_names_its_own_cut(data):
+    with pytest.warns(SvymixWarning, match=r"not identified: z, cut\[3\]\. "):
+        maximum(data.eval("z = 1.0 * (y == 3)"), "y ~ x + z", None)
 
 
 @pytest.mark.parametrize("value", [-1, 3, 7])

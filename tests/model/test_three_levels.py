@@ -1,5 +1,7 @@
 """Nested groups in every estimator: their weights, standard errors, and the choice among them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,6 +88,45 @@ def test_a_stage_that_the_model_leaves_out_still_weights_the_rows():
     data, formula = sample("gaussian"), "y ~ x + (1|school)"
     found, expected = (fit(data, given, formula=formula) for given in (design, Design("w", "W")))
     assert_allclose(found.summary(), expected.summary(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + (1|school:class)"])
+def test_a_first_stage_that_the_model_leaves_out_must_be_named_as_the_psus(formula):
+    data = sample("gaussian")
+    for design in DESIGN, Design("w", conditional_group_weights=STAGES):
+        with pytest.warns(SvymixWarning, match="Give psu='school'"):
+            fit(data, design, formula=formula)
+        for named in {"psu": "school"}, {"strata": "school", "psu": "class"}:
+            assert "psu=" not in repr(fit(data, replace(design, **named), formula=formula))
+
+
+@pytest.mark.parametrize("order", [["school", "room"], ["room", "school"]])
+def test_stages_whose_nesting_is_in_doubt_are_refused(order):
+    columns = {"school": "w3", "room": "w2"}
+    design = Design("w", conditional_group_weights={name: columns[name] for name in order})
+    stray = sample("gaussian")
+    stray.loc[[0, 100], ["room", "w2", "w"]] = [999, 1, 0]
+    for data in sample("gaussian", classes=1), stray:
+        with pytest.raises(InputError, match="do not clearly lie within"):
+            fit(data, design, formula="y ~ x + (1|room)")
+
+
+def test_variances_that_act_on_the_same_rows_are_warned_of():
+    data, fits = sample("gaussian", classes=1), []
+    for terms in "(1|school) + (1|school:class)", "(1|school:class) + (1|school)":
+        with pytest.warns(SvymixWarning, match="Each school holds a single school:class"):
+            fits.append(fit(data, formula=f"y ~ x + {terms}").summary())
+    assert fits[0].equals(fits[1])
+    with pytest.warns(SvymixWarning, match="Each school:class has a single row"):
+        fit(sample("gaussian", pupils=1))
+
+
+def test_a_negative_binomial_that_has_become_a_poisson_has_its_standard_errors():
+    data = sample("binomial", schools=60, pupils=8, sds=(1.5, 1.5))  # less varied than a Poisson
+    poisson = svymix.stagewise(FORMULA, data, DESIGN, family="poisson")
+    with pytest.warns(SvymixWarning, match="not identified: dispersion"):
+        found = svymix.stagewise(FORMULA, data, DESIGN, family="negative_binomial")
+    assert_allclose(found.bse[:-1], poisson.bse, rtol=1e-3)
 
 
 def test_the_command_takes_weights_by_stage(tmp_path, capsys, monkeypatch):

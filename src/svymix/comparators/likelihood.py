@@ -1,6 +1,7 @@
 """Maximise a weighted sum of log integrals: ``eq-computation-objective`` in book/computation.md."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import optimize
@@ -143,7 +144,13 @@ def _at_the_edge(maximum: Maximum) -> list[str]:
     names = [parameters.names[i] for i in variances if abs(relative[i]) > EDGE]
     # A large coefficient is no sign of trouble. One that Newton's method would still move is.
     _, score, information = maximum.likelihood.derivatives(theta)
-    step = np.linalg.lstsq(information[:count, :count], score[:count], rcond=_FLAT_TO_ROUNDING)[0]
-    if np.abs(step @ problem.x).max() > _STILL_MOVING * parameters.unit:
-        return parameters.moved_by(step) + names
-    return names
+    fixed, step = slice(variances.start), np.zeros(len(theta))
+    step[fixed] = np.linalg.lstsq(information[fixed, fixed], score[fixed], _FLAT_TO_ROUNDING)[0]
+    moving = []
+    if np.abs(step[:count] @ problem.x).max() > _STILL_MOVING * parameters.unit:
+        moving = parameters.moved_by(step[:count])
+    if cuts := parameters.cuts:
+        changes = np.abs(parameters.fixed(theta + step) - parameters.fixed(theta))[count - 1 :]
+        moving = [name for name in moving if name not in cuts.names]
+        moving += compress(cuts.names, changes > _STILL_MOVING)
+    return moving + names

@@ -7,6 +7,7 @@ from svymix.errors import first_few, warn
 from svymix.inference.refitting import climb_from, refit_deviations
 from svymix.integration.differences import around, differences
 from svymix.model.estimators import Objective
+from svymix.model.families import NEGATIVE_BINOMIAL
 from svymix.model.problem import Problem
 
 _RUNAWAY = 10  # a replicate that moves a logit or a log rate so far has separated the outcomes
@@ -27,6 +28,9 @@ def _by_sandwich(objective: Objective, maximum: Maximum, separate_blocks: bool) 
     problem, likelihood, theta = objective.problem, maximum.likelihood, maximum.theta
     information = likelihood.derivatives(theta).information
     count = len(problem.parameters.fixed_names)
+    if problem.family is NEGATIVE_BINOMIAL and theta[-1] < -EDGE:
+        # It has become a Poisson. Its dispersion's derivatives are then rounding error.
+        information = np.pad(information[:-1, :-1], (0, 1))
     bread = np.linalg.pinv(information, hermitian=True)
     if separate_blocks:  # coefficients with the variances held; variances with them profiled
         bread[:count, :count] = np.linalg.pinv(information[:count, :count], hermitian=True)

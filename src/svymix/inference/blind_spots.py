@@ -49,7 +49,8 @@ def _emptied(model: Model, replicates: ReplicateWeights) -> list[str]:
             values, vectors = np.linalg.eigh(problem.x[:, kept] @ problem.x[:, kept].T)
             for direction in vectors.T[values <= _NOTHING * values[-1]]:
                 names += problem.parameters.moved_by(direction)
-            if cuts:  # those on either side of a category that has no row left
+            if cuts:  # those on either side of an emptied category, and those that its gap moves
                 empty = ~np.isin(np.arange(len(cuts.rows)), problem.y[kept])
-                names += compress(cuts.names, empty[:-1] | empty[1:])
+                moved = cuts.loadings[empty[1:-1], 1:-1].any(axis=0)
+                names += compress(cuts.names, empty[:-1] | empty[1:] | moved)
     return list(dict.fromkeys(names))

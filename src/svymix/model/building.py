@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from svymix.errors import InputError, check_choice
+from svymix.errors import InputError, check_choice, warn
 from svymix.formula.coding import Coding
 from svymix.formula.layout import fixed_terms
 from svymix.formula.matrices import Matrices, effect_columns
 from svymix.model.cuts import Cuts
-from svymix.model.families import FAMILIES, GAUSSIAN, ORDINAL, Family
+from svymix.model.families import FAMILIES, GAUSSIAN, ORDINAL, POISSON, Family
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.response import response
@@ -73,7 +74,32 @@ def build_model(
         row_weights=np.ones(len(y)),
         integral_weights=np.ones(levels[0].rows.count if levels else len(y)),
     )
+    _warn_of_twins(problem)
     return Model(sample, matrices.coding, problem)
+
+
+def _warn_of_twins(problem: Problem) -> None:
+    """Two variances that always act on the same rows can be known only as their sum."""
+    for outer, inner in pairwise(problem.levels):
+        have_same_groups = inner.parents and inner.rows.count == outer.rows.count
+        if have_same_groups and set(outer.covariance.effects) & set(inner.covariance.effects):
+            warn(
+                f"Each {outer.covariance.factor} holds a single {inner.covariance.factor} in the "
+                "rows used, so the data cannot tell their variances apart. Only the sum means "
+                "anything. Leave one of the two out of the formula."
+            )
+    # Among counts, such an effect is a way to allow for overdispersion.
+    are_counts = problem.family is POISSON or problem.trials.max() > 1
+    for level in problem.levels:
+        if (
+            level.rows.count == len(problem.y)
+            and not are_counts
+            and "1" in level.covariance.effects
+        ):
+            warn(
+                f"Each {level.covariance.factor} has a single row, so the data cannot tell its "
+                "variance from the rows' own noise. Leave it out of the formula."
+            )
 
 
 def _levels(

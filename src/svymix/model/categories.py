@@ -1,5 +1,7 @@
 """An ordinal response: its categories in their order, and each row's place among them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from svymix.survey.columns import as_text, refuse_rows
 
 MAX_CATEGORIES = 101  # a scale from 0 to 100; each category costs a parameter
 _RARE = 5  # rows; with fewer, a cut's interval is far from symmetric
+_NO_ANSWER = re.compile(r"(?i)do(n.?t| not) know|refus|no answer|not (applicable|stated)|missing")
 
 
 def ordinal_response(node: Node, variables: Variables) -> np.ndarray:
@@ -29,7 +32,7 @@ def ordinal_response(node: Node, variables: Variables) -> np.ndarray:
     values = variables.evaluate(column)
     if levels:
         declared = list(map(as_text, constants(levels[0])))
-    elif is_categorical(values) and (values.cat.ordered or is_marked):
+    elif is_categorical(values) and (values.cat.ordered or (is_marked and _was_arranged(values))):
         declared = list(map(as_text, values.cat.categories))
     else:
         values = _whole_numbers(column.text, values)
@@ -44,16 +47,33 @@ def ordinal_response(node: Node, variables: Variables) -> np.ndarray:
     refuse_rows(places < 0, values, f"is not one of {quoted(declared)}", remedy)
     rows = pd.Series(np.bincount(places, minlength=len(declared)), declared)
     _check_counts(str(values.name), rows)
+    if not levels:
+        _warn_of_non_answers(str(values.name), list(rows.index[rows > 0]))
     variables.coding.categories = list(rows.index[rows > 0])
     return np.unique(places, return_inverse=True)[1].astype(float)
+
+
+def _was_arranged(values: pd.Series) -> bool:
+    """Whether the categories have an order that a file or a person gave them. Left to itself,
+    pandas sorts them, which puts "always" before "never" and "10" before "8"."""
+    return not values.cat.categories.is_monotonic_increasing
+
+
+def _warn_of_non_answers(name: str, labels: list[str]) -> None:
+    if found := list(filter(_NO_ANSWER.search, labels)):
+        warn(
+            f"'{name}' has {quoted(found)} among its ordered categories. If that is no answer, "
+            "make it missing. If it is one, list all the categories in ordered(y, c(...))."
+        )
 
 
 def _whole_numbers(text: str, values: pd.Series) -> pd.Series:
     labels = labels_of(values) if has_labels(values) else []
     if not spell_numbers(labels):
+        listed = first_few(list(map(repr, labels)), MAX_CATEGORIES)
         raise InputError(
             f"'{values.name}' has labels, but no order. List them from the lowest, as in "
-            f"ordered({text}, c({quoted(labels)})) ~ ..., or make the column a pd.Categorical with "
+            f"ordered({text}, c({listed})) ~ ..., or make the column a pd.Categorical with "
             "ordered=True. Make those that are no answer missing."
         )
     numbers = finite(values)

@@ -144,8 +144,9 @@ class Estimator:
         are_cut = sample.factors and not (units[0].groups or units[0].replicates)
         if whole_integrals and are_cut and not self.has_prior:
             raise InputError(
-                "stagewise needs each group to lie within one PSU and stratum. Use fit or "
-                "pairwise, or describe the design by replicate weights."
+                "stagewise needs each outermost group to lie within one PSU and stratum. Use fit "
+                f"{'or pairwise' if len(sample.factors) == 1 else 'with that weighting'}, or "
+                "describe the design by replicate weights."
             )
         if self.scale == "size" and not self.on_integrals and not can_scale_by_size(sample, units):
             raise InputError(

@@ -16,7 +16,7 @@ from svymix.model.arrays import Membership
 from svymix.survey.columns import Grouping, column, domain_column
 from svymix.survey.design import Design, checked, listed
 from svymix.survey.first_stage import with_implied_weights
-from svymix.survey.stages import with_overall_weights
+from svymix.survey.stages import warn_of_an_earlier_stage, with_overall_weights
 from svymix.survey.weights import unit_weights
 
 MAX_ROWS = 20_000_000  # past this a fit would more likely exhaust the memory than finish
@@ -91,7 +91,9 @@ def select_sample(
 
     groupings = [Grouping.of(data, factor.columns) for factor in parsed.factors]
     chains = _nested_chains(groupings, used)
-    data, design = with_implied_weights(data, declared, [groupings[chain[0]] for chain in chains])
+    outermost = [groupings[chain[0]] for chain in chains]
+    warn_of_an_earlier_stage(data, declared, outermost)
+    data, design = with_implied_weights(data, declared, outermost)
     if design is not declared:
         weights = unit_weights(data, design)
 
@@ -134,7 +136,7 @@ def _nested_chains(groupings: list[Grouping], rows: np.ndarray) -> list[list[int
     used = [Grouping(groups.name, groups.codes[rows], groups.labels) for groups in groupings]
     counts = [np.count_nonzero(np.bincount(groups.codes)) for groups in used]
     chains: list[list[int]] = []
-    for i in np.argsort(counts, kind="stable"):
+    for i in sorted(range(len(used)), key=lambda i: (counts[i], used[i].name.count(":"))):
         if counts[i] < 2:
             raise InputError(
                 f"'{used[i].name}' has a single group in the rows used, and a variance needs "

@@ -1,14 +1,13 @@
-"""Weights that come stage by stage, multiplied into the overall ones that the rest expects."""
+"""Weights that come stage by stage: their products, and what they say of the PSUs."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import pandas as pd
 
-from svymix.errors import InputError
+from svymix.errors import InputError, warn
 from svymix.survey.columns import Grouping, weight_column
-from svymix.survey.design import Design, Source
-from svymix.survey.rules import Rule
+from svymix.survey.design import Design, listed
 
 
 def with_overall_weights(data: pd.DataFrame, design: Design) -> tuple[pd.DataFrame, Design]:
@@ -19,22 +18,55 @@ def with_overall_weights(data: pd.DataFrame, design: Design) -> tuple[pd.DataFra
     overall = design.group_weights if isinstance(design.group_weights, Mapping) else {}
     given = {**overall, **conditional}
     groups = {factor: Grouping.of(data, factor.split(":")) for factor in given}
-    outermost_first = sorted(given, key=lambda name: (len(groups[name].labels), name.count(":")))
+    weighted = [factor for factor in given if given[factor] is not None]
+    # Where two factors have the same groups, the order must come from how they were given.
+    rank = {
+        name: (len(groups[name].labels), name.count(":"), name in conditional) for name in given
+    }
 
-    data = data.copy(deep=False)
-    found: dict[str, Source] = {}
-    for factor in outermost_first:
-        around = [outer for outer in found if groups[factor].lies_within(groups[outer])]
-        weighted = [outer for outer in around if found[outer] is not None]
-        found[factor] = given[factor]
-        if factor not in conditional or not weighted:
+    data, found = data.copy(deep=False), dict(given)
+    for factor in sorted(conditional, key=rank.__getitem__):
+        own = conditional[factor]
+        remedy = "A group has one weight within its parent. Are two stages' columns swapped?"
+        relabel = f"name the factor {{}}:{factor}"
+        groups[factor].constant(data, weight_column(data, own), own, remedy, relabel)
+        earlier = [other for other in weighted if other != factor and rank[other] <= rank[factor]]
+        if not earlier:
             continue
-        own, parent = conditional[factor], found[weighted[-1]]
-        if parent is None or isinstance(parent, Rule):
+        around = [other for other in earlier if groups[factor].lies_within(groups[other])]
+        outer = max(around or earlier, key=rank.__getitem__)
+        if not around or rank[outer] == rank[factor]:
             raise InputError(
-                f"The weights of '{factor}' are conditional on '{weighted[-1]}', which has only a "
-                "rule. Give that a column of weights, or give overall ones as group_weights."
+                f"The groups of '{factor}' do not clearly lie within those of '{outer}'. Name the "
+                f"inner factor after both, as in '{outer}:{factor}', in the formula too. If "
+                "neither lies within the other, give its weight in group_weights."
+            )
+        if not isinstance(parent := found[outer], str):
+            raise InputError(
+                f"The weights of '{factor}' are conditional on '{outer}', which has only a rule. "
+                "Give that a column of weights, or give overall ones as group_weights."
             )
         found[factor] = name = f"{own} x {parent}"
         data[name] = weight_column(data, own) * weight_column(data, parent)
-    return data, replace(design, group_weights=found, conditional_group_weights=None)
+    outermost_first = {name: found[name] for name in sorted(given, key=rank.__getitem__)}
+    return data, replace(design, group_weights=outermost_first, conditional_group_weights=None)
+
+
+def warn_of_an_earlier_stage(data: pd.DataFrame, design: Design, outermost: list[Grouping]) -> None:
+    """The PSUs default to the model's outermost groups, yet the weights may tell of larger ones."""
+    if design.psu or design.replicates or not isinstance(design.group_weights, Mapping):
+        return
+    strata = Grouping.of(data, listed(design.strata)) if design.strata else None
+    drawn = [name for name, source in design.group_weights.items() if isinstance(source, str)]
+    stages = [Grouping.of(data, name.split(":")) for name in drawn]
+    stages = [stage for stage in stages if not (strata and strata.lies_within(stage))]
+    first = min(stages, key=lambda stage: len(stage.labels), default=None)
+    if first is None or len(first.labels) == len(data):
+        return
+    if all(one.lies_within(first) and len(one.labels) > len(first.labels) for one in outermost):
+        psu = first.name.split(":") if ":" in first.name else first.name
+        warn(
+            f"The weights say that '{first.name}' was drawn, but the model has no such groups, so "
+            "the standard errors take no account of that stage and may be far too small. "
+            f"Give psu={psu!r}."
+        )

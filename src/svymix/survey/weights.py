@@ -68,8 +68,9 @@ def _source(design: Design, factor: str, required: bool) -> Source:
             if factor_key(name) == factor_key(factor):
                 return source
         raise InputError(
-            f"group_weights has no entry for '{factor}', only for {', '.join(given)}. "
-            "Give each factor a column, a rule, or None if its groups weigh the same."
+            f"The design's dict of weights has no entry for '{factor}', only for "
+            f"{', '.join(given)}. Give each factor a column; or, in group_weights, a rule or None "
+            "if its groups weigh the same."
         )
     if given is None and required and (design.weights or design.conditional_weights):
         raise InputError(
@@ -114,7 +115,8 @@ def group_weights(
                 f"{len(np.unique(groups.codes[lighter])):,} groups of '{groups.name}' weigh less "
                 f"('{source}') than their {outer.name} ('{name}'), which inverse probabilities "
                 f"cannot. If these are weights within the {outer.name}, multiply them by '{name}', "
-                "or pass them as conditional_group_weights."
+                "or pass them as conditional_group_weights. If you did, some of those are below 1, "
+                "as rescaled ones are, and only stagewise weighting is unaffected."
             )
     return GroupWeights(groups, source, values)
 
