@@ -76,12 +76,12 @@ def fit(
         ``"overall"`` scales the rows' weights to sum to the number of rows, as the paper does.
         ``"size"`` scales the weights within each group to sum to its number of rows. It serves
         one factor of sampled groups, and stagewise weighting always does it, unless asked for
-        ``"effective"``, which makes them sum to Kish's effective number. It scales the weights of
-        nested groups within their parents in the same way.
+        ``"effective"``, which makes them sum to Kish's effective number. Stagewise weighting
+        scales the weights of nested groups within their parents in the same way.
     engine
         ``"collapsed"`` integrates the effects out. It serves one factor or nested ones, with up to
-        two effects each and three in all, and any nested Gaussian model.
-        ``"nuts"`` serves all. ``"auto"`` prefers the first.
+        two effects each and three in all, and any nested Gaussian model. ``"nuts"`` serves all.
+        ``"auto"`` prefers the first.
     priors
         None for priors scaled to the data, ``"paper"`` for the paper's, or a dict from names
         such as ``"x"``, ``"sd(1|school)"`` or ``"var(residual)"`` to NumPyro distributions.

@@ -80,7 +80,7 @@ def everyday(results):
     for model, name in MODELS.items():
         if not (ours := results.get("everyday", {}).get(f"{model}/svymix")):
             continue
-        seconds, (peer, theirs) = ours["wait"]["warm"], peers.get(model, (None, None))
+        seconds, (peer, theirs) = wait(ours)["warm"], peers.get(model, (None, None))
         ratio = theirs and seconds / theirs["warm"]["wall"]
         if model.startswith("crossed"):
             note = f"{ratio:.2g} times {peer}'s time" if theirs else ""
@@ -192,9 +192,7 @@ def show_runs(results, part):
     if runs:
         print(f"\n{part:30}" + "".join(f"{title:>11}" for title in titles))
     for key, run in sorted(runs.items()):
-        sampled = (
-            [run["ess"], run["wait"]["cold"], run["wait"]["warm"]] if "ess" in run else [None] * 3
-        )
+        sampled = [run["ess"], wait(run)["cold"], wait(run)["warm"]] if "ess" in run else [None] * 3
         cells = [run["cold"]["wall"], run["warm"]["wall"], run["warm"]["cpu"], *sampled]
         cells = ["" if cell is None else number(cell) for cell in [*cells, run["peak_mb"]]]
         print(f"{key:30}" + "".join(f"{cell:>11}" for cell in cells))

@@ -144,5 +144,5 @@ def test_pairwise_explains_what_it_cannot_do(small):
         pairwise(FORMULA, small.assign(weight=small.weight / 50), DESIGN, family="poisson")
     with pytest.raises(InputError, match="pairs, and the limit"):
         pairwise(FORMULA, pd.concat([small] * 2000), DESIGN, family="poisson")
-    with pytest.raises(InputError, match="one factor"):
+    with pytest.raises(InputError, match="one grouping factor"):
         pairwise("y ~ (1|group) + (1|within)", small, family="poisson")

@@ -43,7 +43,8 @@ EVERY_KIND = (
     " + (0 + b|g)"
 )
 WEIGHTED = {"stagewise": "y ~ x + (1 + x|g)", "pairwise": "y ~ x + (1|g)"}  # by their weighting
-FORMULAS = {1: READ_RIGHTLY | MISREAD, 2: {"every_kind": EVERY_KIND}, 3: WEIGHTED}
+ORDINAL = {"ordinal": "lik ~ x + (1|g/k)"}
+FORMULAS = {1: READ_RIGHTLY | MISREAD, 2: {"every_kind": EVERY_KIND}, 3: WEIGHTED, 4: ORDINAL}
 
 
 def table(size=150):
@@ -64,7 +65,9 @@ def table(size=150):
 def limits(fit):
     """The intervals of the parameters, the effects and the predictions."""
     tables = fit.summary(), fit.effects(), fit.predict(table()[:NEW_ROWS])
-    return np.vstack([one[["lower", "upper"]] for one in tables])
+    return np.vstack(
+        [np.column_stack([np.ravel(one[end]) for end in ("lower", "upper")]) for one in tables]
+    )
 
 
 if __name__ == "__main__":
@@ -75,7 +78,11 @@ if __name__ == "__main__":
     for name, formula in FORMULAS[FORMAT_VERSION].items():
         path = FOLDER / f"format_{FORMAT_VERSION}_{name}.npz"
         if not path.exists():
-            options = {"family": "gaussian", "draws": 100, "seed": 1}
+            options = {
+                "family": "ordinal" if name in ORDINAL else "gaussian",
+                "draws": 100,
+                "seed": 1,
+            }
             if name in WEIGHTED:
                 design = svymix.Design(conditional_weights="w", group_sizes="N")
                 options |= {"design": design, "weighting": name}
@@ -83,8 +90,8 @@ if __name__ == "__main__":
             fit.save(path)
             means = {
                 "parameters": fit.summary()["mean"].to_dict(),
-                "predictions": fit.predict(table()[:NEW_ROWS])["mean"].tolist(),
+                "predictions": fit.predict(table()[:NEW_ROWS])["mean"].to_numpy().tolist(),
             }
-            if name in WEIGHTED:
+            if name in WEIGHTED | ORDINAL:
                 means["limits"] = limits(fit).tolist()
             path.with_suffix(".json").write_text(json.dumps(means) + "\n")

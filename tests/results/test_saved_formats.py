@@ -39,6 +39,7 @@ def rewritten(name, path, change):
         *(f"format_1_{name}" for name in READ_RIGHTLY),
         "format_2_every_kind",
         *(f"format_3_{name}" for name in WEIGHTED),
+        "format_4_ordinal",
     ],
 )
 def test_a_sound_fit_opens_in_silence(name, tmp_path):

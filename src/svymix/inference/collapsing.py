@@ -81,9 +81,8 @@ def _with_enough_nodes(mode: Mode, prior: Prior, nodes: Nodes) -> Collapsed:
             probed = cache(partial(_probed, mode))
         errors = {rule: _error(probed(nodes), probed(rule)) for rule in finer(nodes)}
         worst, error = max(errors, key=errors.__getitem__), sum(errors.values())
-        if error < _TOLERANCE or len(finer(worst)) < len(
-            nodes
-        ):  # a rule needs finer ones to judge it
+        is_last = len(finer(worst)) < len(nodes)  # a rule needs finer ones to judge it
+        if error < _TOLERANCE or is_last:
             return replace(probed(nodes), quadrature_error=error)
         nodes = worst
 

@@ -18,12 +18,12 @@ from dataclasses import replace
 import numpy as np
 
 from svymix.errors import InputError
+from svymix.inference.cut_groups import are_cut, of_members, of_whole_groups
 from svymix.inference.influence import WeightInfluence, scaling_of_whole_groups
 from svymix.inference.mode import Mode
-from svymix.integration.marginal import Marginal, WeightScores
-from svymix.model.arrays import TINY, Membership
+from svymix.integration.marginal import Marginal
+from svymix.model.arrays import TINY
 from svymix.model.estimators import Objective
-from svymix.model.problem import Level
 from svymix.survey.variance import SamplingUnits
 
 _MAX_INFORMATION_ELEMENTS = 100_000_000  # 800 MB for each copy of the PSUs' information
@@ -86,15 +86,7 @@ def _moves_of_weights(
     units, whitener = objective.units, mode.whitener
     scores = mode.marginal.weight_scores(mode.theta)
     influence = WeightInfluence.of(objective, scores.of_rows, scores.of_groups)
-    totals = influence.totals_by_psu(units)
-    # A group that lies in one PSU comes and goes whole, which is more than its weights do.
-    for level, factor, of_entropy in zip(
-        objective.problem.levels, objective.group_weights, scores.of_entropies, strict=True
-    ):
-        is_whole = ~_are_cut(objective, level) & (factor.shares is None)
-        totals += units.totals(
-            objective.sample.rows[level.rows.starts[is_whole]], of_entropy[is_whole]
-        )
+    totals = influence.totals_by_psu(units) + of_whole_groups(objective, scores)
     moves = units.deviations(totals @ whitener.T)
     if not jackknife:
         return moves, moves
@@ -108,54 +100,19 @@ def _moves_of_both(
     a PSU's score is that of the weights inside it. The others move whole."""
     units, whitener, problem = objective.units, mode.whitener, objective.problem
     groups, rows = problem.outermost, objective.sample.rows
-    are_cut = [_are_cut(objective, level) for level in problem.levels]
-    is_cut, outside = are_cut[0], groups.spread(problem.integral_weights * are_cut[0])
+    is_cut = are_cut(objective, problem.levels[0])
     of_groups, information = mode.marginal.group_scores(mode.theta, curvature=jackknife)
     inside, whole = mode.marginal.weight_scores(mode.theta), rows[groups.starts[~is_cut]]
-    scores = units.totals(whole, of_groups[~is_cut]) + _of_members(objective, inside, are_cut)
+    scores = units.totals(whole, of_groups[~is_cut]) + of_members(objective, inside)
     moves = units.deviations(scores @ whitener.T)
     if not jackknife:
         return moves, moves
+    outside = groups.spread(problem.integral_weights * is_cut)
     roots = inside.information_roots * np.sqrt(outside)[:, None] @ whitener.T
     if units.are_rows:
         return moves, _step_by_rows(objective, moves, roots)
     of_whole = whitener @ units.totals(whole, information[~is_cut]) @ whitener.T
     return moves, _step_by_rows(objective, moves, roots, of_whole)
-
-
-def _of_members(
-    objective: Objective, inside: WeightScores, are_cut: list[np.ndarray]
-) -> np.ndarray:
-    """(PSUs, parameters) the scores of the largest parts of cut groups that lie in one PSU: their
-    rows, or the groups nested in them. See ``eq-computation-entropy``."""
-    units, problem, rows = objective.units, objective.problem, objective.sample.rows
-    outside = problem.outermost.spread(problem.integral_weights)
-    scores = np.zeros((len(units), inside.of_rows.shape[1]))
-    direct, weights = inside.of_rows, problem.row_weights
-    members, first = problem.levels[-1].rows, np.arange(len(rows))
-    is_whole = np.ones(len(rows), dtype=bool)
-    for i, level in reversed(list(enumerate(problem.levels))):  # each one's members, from the rows
-        counted = outside[first] * members.spread(are_cut[i]) * is_whole
-        scores += units.totals(
-            rows[first], _with_scaling(members, weights, direct) * counted[:, None]
-        )
-        if level.parents and level.weights_in_parent is not None:
-            direct = members.total(direct.T).T + inside.of_groups[i] + inside.of_entropies[i]
-            members, weights = level.parents, level.weights_in_parent
-            first, is_whole = level.rows.starts, ~are_cut[i]
-    return scores
-
-
-def _are_cut(objective: Objective, level: Level) -> np.ndarray:
-    """(groups,) whether each has rows in several PSUs."""
-    groups, psus = level.rows, objective.units.of_row[objective.sample.rows]
-    return np.asarray(groups.total(psus != groups.spread(psus[groups.starts])) > 0)
-
-
-def _with_scaling(groups: Membership, weights: np.ndarray, direct: np.ndarray) -> np.ndarray:
-    """(members, parameters) as one's weight grows, scaling shrinks the others' in its group."""
-    shares = weights / groups.spread(groups.total(weights))
-    return np.asarray(direct - (shares * groups.spread(groups.total(direct.T))).T)
 
 
 def _step_by_rows(

@@ -4,5 +4,6 @@ In: a ``Problem``. Out: a ``Marginal``, its log likelihood as a function of thet
 scores for each group. Everything here is NumPy, and compiles nothing.
 
 Read ``marginal.py`` first. It hands blocks of groups to ``integrals.py``, which chooses between
-``quadrature.py`` and ``elimination.py``. The equations are in book/computation.md.
+``elimination.py`` and ``quadrature.py``; ``nesting.py`` puts one quadrature inside another. The
+equations are in book/computation.md.
 """

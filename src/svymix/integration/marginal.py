@@ -28,6 +28,7 @@ Block = Quadrature | ClosedForm | NoEffects
 _MIN_THETAS_FOR_TABLE = 100  # the smallest table itself takes a few dozen quadratures
 # Threads take turns between NumPy's calls. These take many, so their batches are larger.
 _VALUE_BATCH_FACTOR, _SCORE_BATCH_FACTOR = 4, 16
+_BLOCKS_AT_ONCE = 24  # whose nodes are held in memory; enough to keep the threads busy
 
 
 class Derivatives(NamedTuple):
@@ -145,20 +146,31 @@ class Marginal:
         self, measure: Callable[[Conditional], Sequence[np.ndarray]], thetas: np.ndarray
     ) -> list[list[np.ndarray]]:
         """For each block, the arrays that ``measure`` gives, with thetas on their first axis."""
+        starts = range(0, len(self.blocks), _BLOCKS_AT_ONCE)
+        runs = (self.blocks[start : start + _BLOCKS_AT_ONCE] for start in starts)
+        return [arrays for blocks in runs for arrays in _measure(blocks, measure, thetas)]
 
-        def measured(conditionals: Conditionals, batch: slice) -> Sequence[np.ndarray]:
-            return measure(conditionals(thetas[batch]))
 
-        sizes = [max(block.elements, len(block.problem.y)) for block in self.blocks]
-        placing = [(block,) for block in self.blocks]
-        placed = run_jobs(lambda block: block.near(thetas[0]), placing, elements=sum(sizes))
-        batches = [list(_batches(thetas, size // _SCORE_BATCH_FACTOR + 1)) for size in sizes]
-        jobs = [(near, batch) for near, own in zip(placed, batches, strict=True) for batch in own]
-        parts = iter(run_jobs(measured, jobs, elements=sum(sizes) * len(thetas)))
-        return [
-            [np.concatenate(arrays) for arrays in zip(*islice(parts, len(own)), strict=True)]
-            for own in batches
-        ]
+def _measure(
+    blocks: Sequence[Block],
+    measure: Callable[[Conditional], Sequence[np.ndarray]],
+    thetas: np.ndarray,
+) -> list[list[np.ndarray]]:
+    """Place each block's nodes once, for the first theta, and then take the thetas in batches."""
+
+    def measured(conditionals: Conditionals, batch: slice) -> Sequence[np.ndarray]:
+        return measure(conditionals(thetas[batch]))
+
+    sizes = [max(block.elements, len(block.problem.y)) for block in blocks]
+    placing = [(block,) for block in blocks]
+    placed = run_jobs(lambda block: block.near(thetas[0]), placing, elements=sum(sizes))
+    batches = [list(_batches(thetas, size // _SCORE_BATCH_FACTOR + 1)) for size in sizes]
+    jobs = [(near, batch) for near, own in zip(placed, batches, strict=True) for batch in own]
+    parts = iter(run_jobs(measured, jobs, elements=sum(sizes) * len(thetas)))
+    return [
+        [np.concatenate(arrays) for arrays in zip(*islice(parts, len(own)), strict=True)]
+        for own in batches
+    ]
 
 
 def _add_up(

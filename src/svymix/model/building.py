@@ -90,12 +90,8 @@ def _warn_of_twins(problem: Problem) -> None:
             )
     # Among counts, such an effect is a way to allow for overdispersion.
     are_counts = problem.family is POISSON or problem.trials.max() > 1
-    for level in problem.levels:
-        if (
-            level.rows.count == len(problem.y)
-            and not are_counts
-            and "1" in level.covariance.effects
-        ):
+    for level in [] if are_counts else problem.levels:
+        if level.rows.count == len(problem.y) and "1" in level.covariance.effects:
             warn(
                 f"Each {level.covariance.factor} has a single row, so the data cannot tell its "
                 "variance from the rows' own noise. Leave it out of the formula."

@@ -109,7 +109,10 @@ class Estimator:
                 "pairwise needs a group effect such as (1|group). Without one, use stagewise."
             )
         if self.on_integrals == "pairs" and len(problem.levels) > 1:
-            raise InputError("pairwise serves one grouping factor. For nested ones, use stagewise.")
+            raise InputError(
+                "pairwise serves one grouping factor. Use stagewise for nested ones, and double "
+                "weighting for crossed ones."
+            )
         if self.on_integrals and not problem.can_integrate:
             raise InputError(
                 f"{self.name} weighting serves {INTEGRABLE}. Simplify the model, or use "

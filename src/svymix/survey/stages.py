@@ -1,6 +1,7 @@
 """Weights that come stage by stage: their products, and what they say of the PSUs."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -57,8 +58,10 @@ def warn_of_an_earlier_stage(data: pd.DataFrame, design: Design, outermost: list
     if design.psu or design.replicates or not isinstance(design.group_weights, Mapping):
         return
     strata = Grouping.of(data, listed(design.strata)) if design.strata else None
-    drawn = [name for name, source in design.group_weights.items() if isinstance(source, str)]
-    stages = [Grouping.of(data, name.split(":")) for name in drawn]
+    stages = []
+    for name, source in design.group_weights.items():
+        with suppress(InputError):  # a name that is no column's matters only if the model needs it
+            stages += [Grouping.of(data, name.split(":"))] if isinstance(source, str) else []
     stages = [stage for stage in stages if not (strata and strata.lies_within(stage))]
     first = min(stages, key=lambda stage: len(stage.labels), default=None)
     if first is None or len(first.labels) == len(data):
