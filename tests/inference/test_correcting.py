@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import svymix
+from svymix import Design
 from svymix.inference import correcting
 from svymix.inference.collapsing import collapse
 from svymix.inference.importance import _Proposal
 from svymix.integration.marginal import Marginal
+from svymix.integration.thinning import thinned_log_likelihood
 from svymix.model.priors import Prior
 from tests.models import objective_of
 from tests.three_levels import DESIGN, FORMULA, sample
@@ -96,3 +98,17 @@ def test_a_retrys_draws_have_the_density_that_it_claims():
     weights = np.exp(-(draws**2).sum(axis=1) / 2 - log_density)
     np.testing.assert_allclose(np.average(draws, 0, weights), 0, atol=0.015)
     np.testing.assert_allclose(np.cov(draws.T, aweights=weights), np.eye(3), atol=0.02)
+
+
+def test_thinning_that_is_wrong_at_one_draw_does_not_decide_the_fit(monkeypatch):
+    def spoilt(marginal, centre, thetas, progress):
+        return thinned_log_likelihood(marginal, centre, thetas) + 1500 * (
+            np.arange(len(thetas)) == 7
+        )
+
+    model = "y ~ x + (1|school)", sample("gaussian").assign(N=99), Design("V", "W", group_sizes="N")
+    options = {"family": "gaussian", "weighting": "pairwise", "draws": 400, "seed": 1}
+    sound = svymix.fit(*model, **options)
+    monkeypatch.setattr(correcting, "thinned_log_likelihood", spoilt)
+    found, expected = svymix.fit(*model, **options).summary(), sound.summary()
+    np.testing.assert_allclose(found[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-3)

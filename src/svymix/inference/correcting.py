@@ -14,6 +14,7 @@ import numpy as np
 from svymix.inference.mode import Mode
 from svymix.integration.marginal import Marginal
 from svymix.integration.node_counts import coarser_nodes
+from svymix.integration.thinning import thinned_log_likelihood
 
 _CHECKS = 40  # fresh draws on which each polynomial is tried
 _TOLERANCE = 0.03  # the errors' SD over the posterior, which bounds a mean's shift in SDs
@@ -32,11 +33,10 @@ def log_ratios(
     marginal: Marginal, mode: Mode, thetas: np.ndarray, rest: np.ndarray, progress: bool
 ) -> np.ndarray:
     """``marginal.log_likelihood(thetas) + rest``, and exactly that if no polynomial passes."""
-    noise = (thetas - mode.theta) @ np.linalg.cholesky(mode.information)  # about standard normal
-    exact = _Exact(lambda at: marginal.log_likelihood(thetas[at], progress) + rest[at], noise)
+    exact = _Exact(marginal, mode, thetas, rest, progress)
     for likelihood in _rough_likelihoods(marginal, mode):
         rough = None
-        for terms in _polynomials(marginal, thetas, noise):
+        for terms in _polynomials(marginal, thetas, exact.noise):
             wanted = max(_VALUES_PER_TERM * len(terms) - exact.known.sum(), 0)
             if exact.known.sum() + wanted + _CHECKS > _MOST_EXACT * len(thetas):
                 break
@@ -54,16 +54,30 @@ def log_ratios(
     return exact.values
 
 
+def thinned_log_ratios(
+    marginal: Marginal, mode: Mode, thetas: np.ndarray, rest: np.ndarray, progress: bool
+) -> np.ndarray:
+    """The same for pairs, which have a shortcut of their own. Its check may miss one stray draw."""
+    found = thinned_log_likelihood(marginal, mode.theta, thetas, progress) + rest
+    return _Exact(marginal, mode, thetas, rest, progress).in_place_of(found)
+
+
 class _Exact:
     """The exact log ratios that have been computed so far. The others are NaN."""
 
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray], noise: np.ndarray):
-        self.function, self.furthest_first = function, np.argsort(-(noise**2).sum(axis=1))
-        self.values, self.known = np.full(len(noise), np.nan), np.zeros(len(noise), bool)
+    def __init__(
+        self, marginal: Marginal, mode: Mode, thetas: np.ndarray, rest: np.ndarray, progress: bool
+    ):
+        self.marginal, self.thetas, self.rest, self.progress = marginal, thetas, rest, progress
+        # The draws in coordinates that are about standard normal.
+        self.noise = (thetas - mode.theta) @ np.linalg.cholesky(mode.information)
+        self.furthest_first = np.argsort(-(self.noise**2).sum(axis=1))
+        self.values, self.known = np.full(len(thetas), np.nan), np.zeros(len(thetas), bool)
 
     def compute(self, places: np.ndarray) -> None:
         if len(new := places[~self.known[places]]):
-            self.values[new], self.known[new] = self.function(new), True
+            log_likelihood = self.marginal.log_likelihood(self.thetas[new], self.progress)
+            self.values[new], self.known[new] = log_likelihood + self.rest[new], True
 
     def sample(self, count: int) -> np.ndarray:
         """Compute fresh ones, from the furthest draws to the nearest, and return their places."""

@@ -9,12 +9,11 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from svymix.inference.collapsing import PROBE_DISTANCE, Collapsed, probes
-from svymix.inference.correcting import log_ratios
+from svymix.inference.correcting import log_ratios, thinned_log_ratios
 from svymix.inference.mode import Mode, prior_score, value_and_score
 from svymix.inference.posterior import PARETO_LIMIT, Diagnostics, Posterior
 from svymix.integration.differences import around
 from svymix.integration.marginal import Marginal
-from svymix.integration.thinning import thinned_log_likelihood
 from svymix.model.priors import Prior
 from svymix.model.problem import Problem
 
@@ -55,7 +54,7 @@ class _Proposal:
         So the variances get tails of their own: ``eq-computation-retry``."""
         size = len(self.centre)
         wider = replace(self, df=max(self.df / 2, _LEAST_DF), apart=n_variances)
-        if failed.diagnostics.ess <= _ESS_PER_PARAMETER * size:
+        if not failed.diagnostics.ess > _ESS_PER_PARAMETER * size:  # NaN too
             return wider
         axes = np.linalg.cholesky(failed.covariance[::-1, ::-1]).T[:, ::-1]  # the variances first
         return replace(wider, centre=failed.mean, axes=axes, stretch=np.ones((2, size)))
@@ -131,10 +130,9 @@ def _draw_theta(
     for multiple in _ATTEMPTS:
         thetas, log_proposal = proposal.draw(multiple * draws, rng)
         rest = prior.log_density(thetas) - heights[0] - log_proposal
-        if thinned:
-            ratios = thinned_log_likelihood(marginal, mode.theta, thetas, progress) + rest
-        else:
-            ratios = log_ratios(marginal, mode, thetas, rest, progress)
+        ratios = (thinned_log_ratios if thinned else log_ratios)(
+            marginal, mode, thetas, rest, progress
+        )
         weights, pareto_k = _smoothed_weights(ratios)
         ess = 1 / (weights**2).sum()
         diagnostics = Diagnostics("collapsed", float(ess), pareto_k=pareto_k)
