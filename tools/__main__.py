@@ -112,7 +112,7 @@ def lint() -> None:
     """Check style and types."""
     run("ruff", "check")
     run("ruff", "format", "--check")
-    run("mypy")
+    run("mypy", "--no-incremental")  # Its cache can hide an error that a clean checkout shows.
 
 
 def study(studies: list[str], afresh: bool) -> None:

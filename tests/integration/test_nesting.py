@@ -60,7 +60,7 @@ def test_the_fewest_nodes_give_a_gaussian_response_its_closed_form(effects, weig
     )
     for level in range(len(problem.levels)):
         assert_allclose(found.second_moments(level), exact.second_moments(level), atol=1e-6)
-        assert_allclose(found.entropy(level), exact.entropy(level), atol=1e-6)
+        assert_allclose(found.entropies()[level], exact.entropies()[level], atol=1e-6)
 
 
 def double_weighted(problem, theta):

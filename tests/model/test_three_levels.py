@@ -252,6 +252,12 @@ def test_auto_doubts_a_stage_at_which_few_were_drawn_by_their_outcome(sizes, mem
         assert fit(drawn_by(**sizes), weighting="auto").weighting == "stagewise"
 
 
+def test_the_default_passes_on_that_doubt_though_stagewise_weighting_agrees_with_it():
+    data = drawn_by(class_size="effect")
+    with pytest.warns(SvymixWarning, match="no good choice: groups of school:class were drawn"):
+        assert len(fit(data, weighting="double").diagnostics.warnings) == 1
+
+
 def test_auto_keeps_double_weighting_where_one_factor_has_only_a_rule():
     design = Design("w", {"school": "W", "school:class": SumProbabilities()})
     with pytest.warns(SvymixWarning) as caught:

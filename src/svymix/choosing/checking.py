@@ -3,6 +3,7 @@
 import numpy as np
 
 from svymix.choosing.peaks import peak
+from svymix.choosing.recommendation import NO_GOOD_CHOICE
 from svymix.choosing.rule import choose
 from svymix.choosing.thresholds import NOTABLE_GAP
 from svymix.errors import InputError, first_few, unheard_warnings, warn
@@ -38,3 +39,5 @@ def warn_if_not_recommended(
             f"weighting, which would move {first_few(apart)} of this fit's standard errors. "
             f"Use weighting='auto'{', without the priors of the paper' if prior.paper else ''}."
         )
+    elif best.doubt and best.doubt.startswith(NO_GOOD_CHOICE):  # they agree, and both are biased
+        warn(best.doubt)

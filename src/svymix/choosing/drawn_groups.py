@@ -8,7 +8,7 @@ from scipy import special
 from svymix.choosing.census import CensusView
 from svymix.choosing.drawn_rows import were_drawn
 from svymix.choosing.peaks import peak
-from svymix.choosing.recommendation import Recommendation
+from svymix.choosing.recommendation import NO_GOOD_CHOICE, Recommendation
 from svymix.choosing.selection import Selection
 from svymix.choosing.thresholds import (
     BALANCE_SHIFT,
@@ -78,8 +78,8 @@ def _by_selection(stagewise: Objective, stages: list[Selection], opening: str) -
     obstacle = why_not_pairs(model, stagewise.group_weights[0])
     if obstacle := obstacle or _overdispersion(model, selection):
         doubt = (
-            f"There is no good choice: {selection.members} were drawn by their outcome within "
-            f"small groups, which biases stagewise weighting. {obstacle}"
+            f"{NO_GOOD_CHOICE}: {selection.members} were drawn by their outcome within small "
+            f"groups, which biases both double and stagewise weighting. {obstacle}"
         )
         return Recommendation(by_size, f"{reason}, but balanced pairs cannot be used", doubt)
     reason += ", which would bias stagewise weighting in groups this small"
@@ -89,10 +89,9 @@ def _by_selection(stagewise: Objective, stages: list[Selection], opening: str) -
 def _overdispersion(model: Model, selection: Selection) -> str | None:
     """Why pairs would be misled, in a family that has no scale of its own to take it up."""
     problem = model.problem
-    is_count = problem.family is POISSON or problem.trials.max() > 1
     freedom = max(len(problem.y) - problem.outermost.count, 1)
     by_chance = special.chdtri(freedom, SIGNIFICANCE) / freedom
-    if not is_count or selection.dispersion < max(OVERDISPERSED, by_chance):
+    if not problem.can_be_overdispersed or selection.dispersion < max(OVERDISPERSED, by_chance):
         return None
     remedy = "Report the fit as rough, since svymix has no overdispersed binomial family."
     return (

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from svymix.inference.mode import Mode
 from svymix.model.estimators import Estimator
 
+NO_GOOD_CHOICE = "There is no good choice"
+
 
 class Recommendation(NamedTuple):
     estimator: Estimator

@@ -10,7 +10,7 @@ import numpy as np
 
 from svymix.choosing.drawn_groups import where_groups_were_drawn
 from svymix.choosing.drawn_rows import doubt_of_rows, were_drawn, where_rows_were_drawn
-from svymix.choosing.recommendation import Recommendation
+from svymix.choosing.recommendation import NO_GOOD_CHOICE, Recommendation
 from svymix.errors import unheard_warnings
 from svymix.inference.mode import Mode
 from svymix.model.building import Model
@@ -56,7 +56,7 @@ def choose(model: Model, prior: Prior, near: Mode | None = None) -> Recommendati
     if can_integrate:
         reason = "stagewise weighting needs every stage's weights, and one factor has only a rule"
     doubt = (
-        f"There is no good choice: groups were drawn, but {reason}. Double weighting can put a "
+        f"{NO_GOOD_CHOICE}: groups were drawn, but {reason}. Double weighting can put a "
         "variance far too low where groups were drawn by size. Check it against a model with "
         "the intercept of one factor alone."
     )

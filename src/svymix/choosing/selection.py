@@ -62,7 +62,7 @@ class Selection:
         for i, (outer, level) in enumerate(pairwise(problem.levels), start=1):
             assert level.parents and level.weights_in_parent is not None
             groups, z = level.rows, outer.z[0]
-            weights = problem.weights_in_outermost / groups.spread(problem.copies[i])
+            weights = problem.weights_in(level)
             # A group tells of its parent's effect only what its own effects do not absorb.
             (left,), _ = pilot.absorb(z[None], problem.levels[i:])
             slope = groups.total(weights * pilot.slope * z)

@@ -81,13 +81,19 @@ def finite(values: pd.Series) -> np.ndarray:
 
 
 def positions(values: pd.Series, levels: list[str]) -> np.ndarray:
-    """Each value's place among the levels, or -1 where it is missing."""
+    """Each value's place among the levels, or -1 where it is missing. Any other is refused."""
+    found = find_among(levels, values)
+    remedy = f"The model knows {first_few(levels, _LISTED_LEVELS)}."
+    is_new = (found < 0) & values.notna().to_numpy()
+    refuse_rows(is_new, values, "has a category that was not fitted", remedy)
+    return found
+
+
+def find_among(levels: list[str], values: pd.Series) -> np.ndarray:
+    """Each value's place among the levels, or -1 where it has none."""
     codes, labels = pd.factorize(values)
     places = pd.Index(levels).get_indexer([as_text(label) for label in labels])
-    found = np.append(places, -1)[codes]  # a missing value's code, -1, finds the last entry
-    remedy = f"The model knows {first_few(levels, _LISTED_LEVELS)}."
-    refuse_rows((found < 0) & (codes >= 0), values, "has a category that was not fitted", remedy)
-    return found
+    return np.append(places, -1)[codes]  # a missing value's code, -1, finds the last entry
 
 
 def learn_levels(values: pd.Series, reference: object) -> list[str] | None:

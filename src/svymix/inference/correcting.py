@@ -7,6 +7,7 @@ book/computation.md.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -69,10 +70,17 @@ class _Exact:
         self, marginal: Marginal, mode: Mode, thetas: np.ndarray, rest: np.ndarray, progress: bool
     ):
         self.marginal, self.thetas, self.rest, self.progress = marginal, thetas, rest, progress
-        # The draws in coordinates that are about standard normal.
-        self.noise = (thetas - mode.theta) @ np.linalg.cholesky(mode.information)
-        self.furthest_first = np.argsort(-(self.noise**2).sum(axis=1))
+        self.mode = mode
         self.values, self.known = np.full(len(thetas), np.nan), np.zeros(len(thetas), bool)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The draws in coordinates that are about standard normal."""
+        return (self.thetas - self.mode.theta) @ np.linalg.cholesky(self.mode.information)
+
+    @cached_property
+    def furthest_first(self) -> np.ndarray:
+        return np.argsort(-(self.noise**2).sum(axis=1))
 
     def compute(self, places: np.ndarray) -> None:
         if len(new := places[~self.known[places]]):

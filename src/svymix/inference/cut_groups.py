@@ -12,8 +12,7 @@ from svymix.model.problem import Level
 
 def are_cut(objective: Objective, level: Level) -> np.ndarray:
     """(groups,) whether each has rows in several PSUs."""
-    groups, psus = level.rows, objective.units.of_row[objective.sample.rows]
-    return np.asarray(groups.total(psus != groups.spread(psus[groups.starts])) > 0)
+    return level.rows.vary(objective.units.of_row[objective.sample.rows])
 
 
 def of_whole_groups(objective: Objective, inside: WeightScores) -> np.ndarray:

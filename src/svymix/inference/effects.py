@@ -87,7 +87,7 @@ def _stretch(
 ) -> np.ndarray:
     """(effects, groups) the real SD of each effect's error, over the pseudo-posterior's."""
     problem, curvature, groups = working.problem, working.curvature, level.rows
-    weights = problem.weights_in_outermost / groups.spread(problem.copies_of(level))
+    weights = problem.weights_in(level)
     left, _ = working.absorb(level.z, inner)
     stretches = []
     for z, multipliers, precision in zip(
@@ -100,8 +100,8 @@ def _stretch(
             variances[deeper.rows.first] += working.effect_variances(multipliers, deeper)
         informations, scores = multipliers * curvature * z, weights * z * working.slope
         design_effects = _design_effects(parts, scores, variances, informations)
-        real = design_effects * groups.tally(variances) + precision * level.effect_weights**2
-        claimed = groups.tally(informations) + precision * level.effect_weights
+        real = design_effects * groups.total(variances) + precision * level.effect_weights**2
+        claimed = groups.total(informations) + precision * level.effect_weights
         stretches.append(np.sqrt(real / claimed))
     return np.array(stretches)
 
@@ -112,14 +112,14 @@ def _design_effects(
     """(groups,) how much more the parts of each one disagree than the model expects, and at least
     1: ``eq-computation-disagreement`` in book/computation.md. The arguments are by row."""
     groups = parts.groups
-    shares = informations / groups.spread(np.maximum(groups.tally(informations), TINY))
-    residuals = scores - shares * groups.spread(groups.tally(scores))
-    share, whole = parts.total(shares), groups.tally(variances)[parts.group]
+    shares = informations / groups.spread(np.maximum(groups.total(informations), TINY))
+    residuals = scores - shares * groups.spread(groups.total(scores))
+    share, whole = parts.total(shares), groups.total(variances)[parts.group]
     expected = parts.squared_total(variances) - 2 * share * parts.total(variances)
     observed, expected = map(
         parts.by_group, [parts.total(residuals) ** 2, expected + share**2 * whole]
     )
-    counts = parts.freedom * (expected > 1e-9 * groups.tally(variances))  # one part may be all
+    counts = parts.freedom * (expected > 1e-9 * groups.total(variances))  # one part may be all
     if not counts.any():
         return np.ones(groups.count)
     ratios = observed / np.where(counts > 0, expected, 1)

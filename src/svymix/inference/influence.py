@@ -130,7 +130,7 @@ def scaling_of_whole_groups(
     Near a variance of zero it cancels most of a group's own score.
     """
     outer, rows = chain[0].rows, objective.problem.row_weights
-    changes = [outer.tally(1 - rows) / len(rows)] + [
+    changes = [outer.total(1 - rows) / len(rows)] + [
         np.bincount(outer.index[level.rows.first], 1 - level.effect_weights) / level.rows.count
         for level in chain
     ]

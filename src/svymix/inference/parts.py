@@ -57,9 +57,7 @@ def _is_cut(objective: Objective, factor: SampledFactor) -> bool:
     if units.replicates:
         cut = ~units.replicates.whole(factor.groups)[factor.codes]
     else:
-        psus = units.of_row[objective.sample.rows]
-        cut = members.tally(psus != members.spread(psus[members.first])) > 0
-        cut &= not units.are_rows
+        cut = members.vary(units.of_row[objective.sample.rows]) & (not units.are_rows)
     drawn = [one.groups for one in objective.group_weights if isinstance(one.source, str)]
     return bool(cut.mean() > _MOST if any(one is factor.groups for one in drawn) else cut.any())
 

@@ -23,8 +23,8 @@ class Conditional:
     log_integrals: np.ndarray  # (thetas, outermost groups)
     nodes: list[np.ndarray]  # (effects, nodes, thetas or 1, groups)
     probabilities: list[np.ndarray]  # (nodes, thetas, groups), or (nodes, 1, 1) if they are equal
-    # (thetas, groups) that of a level's effects given those around them, by the level's position
-    entropy: Callable[[int], np.ndarray] = np.zeros
+    # (thetas, groups) those of each level's effects given the ones around them, if asked for
+    entropies: Callable[[], list[np.ndarray]] = list
     sums: PoissonIntercept | None = None
 
     def row_mean(self, function: RowFunction) -> np.ndarray:

@@ -106,14 +106,16 @@ class Quadrature:
             assert level.parents
             joint.append(own * level.parents.spread(joint[-1]))
 
-        def entropy(i: int) -> np.ndarray:
+        def entropies() -> list[np.ndarray]:
             """A node's density is its probability over its weight."""
-            log_weights = joint[i] * grids[i].log_weights
-            return over_nodes(log_weights - special.xlogy(joint[i], given_outer[i]))
+            return [
+                over_nodes(chances * grid.log_weights - special.xlogy(chances, own))
+                for chances, grid, own in zip(joint, grids, given_outer, strict=True)
+            ]
 
         nodes = [np.stack(np.broadcast_arrays(*grid.nodes)) for grid in grids]
         sums = nest.rows if isinstance(nest.rows, PoissonIntercept) else None
-        return Conditional(self.problem, thetas, log_integrals, nodes, joint, entropy, sums)
+        return Conditional(self.problem, thetas, log_integrals, nodes, joint, entropies, sums)
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """By ``eq-computation-metropolis``."""
@@ -171,13 +173,16 @@ class ClosedForm:
         nodes = normal.effects(np.split(np.sqrt(size) * axes, level_starts))
         probabilities = [np.full((2 * size, 1, 1), 0.5 / size)] * len(nodes)
 
-        def entropy(i: int) -> np.ndarray:
-            return np.sum([np.log(2 * np.pi * np.e / s.precision) for s in normal.steps[i]], 0) / 2
+        def entropies() -> list[np.ndarray]:
+            return [
+                np.sum([1 + np.log(2 * np.pi / step.precision) for step in steps], axis=0) / 2
+                for steps in normal.steps
+            ]
 
         at_zero = problem.by_row(problem.family.kernel, problem.fixed(thetas), thetas)
         log_integrals = problem.outermost.total(problem.weights_in_outermost * at_zero)
         log_integrals += normal.log_integrals
-        return Conditional(problem, thetas, log_integrals, nodes, probabilities, entropy)
+        return Conditional(problem, thetas, log_integrals, nodes, probabilities, entropies)
 
     def draw(self, thetas: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """Exact draws, by ``eq-computation-substitute``."""

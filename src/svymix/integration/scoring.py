@@ -97,12 +97,11 @@ def sensitivities(conditional: Conditional) -> list[np.ndarray]:
     if family.scale_name or problem.parameters.cuts:  # otherwise the constant ignores theta
         scale = problem.parameters.scale(conditional.thetas)
         log_densities += family.constant(problem.y, problem.trials, scale)
-    by_level = list(enumerate(problem.copies))
     return [
         *row_derivatives(conditional),
         problem.weights_in_outermost * log_densities,
-        *(copies * _effects_log_density(conditional, i) for i, copies in by_level),
-        *(copies * conditional.entropy(i) for i, copies in by_level),
+        *(copies * _effects_log_density(conditional, i) for i, copies in enumerate(problem.copies)),
+        *map(np.multiply, problem.copies, conditional.entropies()),
     ]
 
 

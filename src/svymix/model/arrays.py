@@ -94,9 +94,9 @@ class Membership:
             return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.count)
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def tally(self, values: np.ndarray) -> np.ndarray:
-        """Each group's sum of one value for each item, whether or not they are sorted."""
-        return np.bincount(self.index, values, self.count)
+    def vary(self, values: np.ndarray) -> np.ndarray:
+        """(groups,) whether each one's items differ in their values."""
+        return self.total(values != self.spread(values[self.first])) > 0
 
     def spread(self, values: Array) -> Array:
         """Each item's copy of its group's value."""

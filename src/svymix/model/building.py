@@ -11,7 +11,7 @@ from svymix.formula.coding import Coding
 from svymix.formula.layout import fixed_terms
 from svymix.formula.matrices import Matrices, effect_columns
 from svymix.model.cuts import Cuts
-from svymix.model.families import FAMILIES, GAUSSIAN, ORDINAL, POISSON, Family
+from svymix.model.families import FAMILIES, GAUSSIAN, ORDINAL, Family
 from svymix.model.parameters import Covariance, Parameters
 from svymix.model.problem import Level, Problem
 from svymix.model.response import response
@@ -50,14 +50,12 @@ def build_model(
 
     weights = scaled(sample.row_weights) if weighted else np.ones(len(y))
     cuts = Cuts.of(y, weights, len(x)) if distribution is ORDINAL else None
-    centre, unit = _centre_and_unit(distribution, y, trials, offset, weights, cuts)
-    if cuts:  # the middle one takes the intercept's place, and goes last to lie beside the others
-        coefficients[0], x[0] = cuts.names[cuts.middle], -1
-    standard = standardise_coefficients(coefficients, x, weights, centre, unit)
     if cuts:
-        coefficients, x = [*coefficients[1:], coefficients[0]], np.roll(x, -1, axis=0)
-        standard = Standardised(*(np.roll(a, -1, tuple(range(a.ndim))) for a in standard))
-    start = cuts.positions.stop if cuts else len(coefficients)
+        coefficients, x, standard = _with_middle_cut(cuts, coefficients, x, offset, weights)
+        unit, start = 1.0, cuts.positions.stop
+    else:
+        centre, unit = _centre_and_unit(distribution, y, trials, offset, weights)
+        standard, start = standardise_coefficients(coefficients, x, weights, centre, unit), len(x)
     levels = _levels(sample, matrices, start, weights, unit, centre_slopes)
 
     covariances = [level.covariance for level in levels]
@@ -78,6 +76,17 @@ def build_model(
     return Model(sample, matrices.coding, problem)
 
 
+def _with_middle_cut(
+    cuts: Cuts, names: list[str], x: np.ndarray, offset: np.ndarray, weights: np.ndarray
+) -> tuple[list[str], np.ndarray, Standardised]:
+    """It is standardised in the intercept's place, and then goes last, beside the other cuts."""
+    names, x = [cuts.names[cuts.middle], *names[1:]], np.vstack([-np.ones(len(offset)), x[1:]])
+    centre = float(-cuts.guess[cuts.middle] - np.average(offset, weights=weights))
+    standard = standardise_coefficients(names, x, weights, centre, 1.0)
+    rolled = (np.roll(array, -1, axis=tuple(range(array.ndim))) for array in standard)
+    return [*names[1:], names[0]], np.roll(x, -1, axis=0), Standardised(*rolled)
+
+
 def _warn_of_twins(problem: Problem) -> None:
     """Two variances that always act on the same rows can be known only as their sum."""
     for outer, inner in pairwise(problem.levels):
@@ -89,8 +98,7 @@ def _warn_of_twins(problem: Problem) -> None:
                 "anything. Leave one of the two out of the formula."
             )
     # Among counts, such an effect is a way to allow for overdispersion.
-    are_counts = problem.family is POISSON or problem.trials.max() > 1
-    for level in [] if are_counts else problem.levels:
+    for level in [] if problem.can_be_overdispersed else problem.levels:
         if level.rows.count == len(problem.y) and "1" in level.covariance.effects:
             warn(
                 f"Each {level.covariance.factor} has a single row, so the data cannot tell its "
@@ -120,12 +128,7 @@ def _levels(
 
 
 def _centre_and_unit(
-    family: Family,
-    y: np.ndarray,
-    trials: np.ndarray,
-    offset: np.ndarray,
-    weights: np.ndarray,
-    cuts: Cuts | None,
+    family: Family, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
     """The linear predictor's rough location, and the unit in which it is measured."""
     if family is GAUSSIAN:
@@ -133,7 +136,5 @@ def _centre_and_unit(
         if np.ptp(y - offset) == 0:
             raise InputError("The response is the same in every row. Check its column.")
         return float(mean), float(np.sqrt(np.average((y - offset - mean) ** 2, weights=weights)))
-    if cuts:
-        return float(-cuts.guess[cuts.middle] - np.average(offset, weights=weights)), 1.0
     rate = (weights @ y + 0.5) / (weights @ trials + 1)  # finite even when every y is 0
     return float(family.link(rate) - np.average(offset, weights=weights)), 1.0

@@ -7,6 +7,7 @@ import pandas as pd
 
 from svymix.errors import InputError, first_few, warn
 from svymix.formula.coding import (
+    find_among,
     finite,
     has_labels,
     is_categorical,
@@ -41,8 +42,7 @@ def ordinal_response(node: Node, variables: Variables) -> np.ndarray:
     if len(set(declared)) < len(declared):
         raise InputError(f"The categories of '{node.text}' repeat. List each one once.")
 
-    codes, labels = pd.factorize(values)
-    places = np.append(pd.Index(declared).get_indexer(list(map(as_text, labels))), -1)[codes]
+    places = find_among(declared, values)
     remedy = "List every category. If this one is no answer, make it missing."
     refuse_rows(places < 0, values, f"is not one of {quoted(declared)}", remedy)
     rows = pd.Series(np.bincount(places, minlength=len(declared)), declared)

@@ -45,9 +45,9 @@ class Cuts:
 
     @classmethod
     def of(cls, y: np.ndarray, weights: np.ndarray, start: int) -> "Cuts":
-        """``y`` numbers the categories from 0, and none is empty."""
+        """``y`` numbers the categories from 0, and none is empty. The weights average 1."""
         places = y.astype(int)
-        totals = np.bincount(places, weights / weights.mean()) + 0.5  # so that no gap is nothing
+        totals = np.bincount(places, weights) + 0.5  # so that no gap is nothing
         return cls(special.logit(totals.cumsum()[:-1] / totals.sum()), np.bincount(places), start)
 
     @property

@@ -40,6 +40,11 @@ class Covariance:
         every = combinations(range(len(self.effects)), 2)
         return [(i, j) for i, j in every if self.blocks[i] == self.blocks[j]]
 
+    @cached_property
+    def entries(self) -> np.ndarray:
+        """(2, parameters) the row and the column of each variance, then of each covariance."""
+        return np.transpose([(i, i) for i in range(len(self.effects))] + self.pairs)
+
     @property
     def positions(self) -> range:
         """Its places in theta: a log SD for each effect, then one for each of the ``pairs``."""
@@ -109,7 +114,7 @@ class Covariance:
         values, axes = np.linalg.eigh(lower @ lower.mT)
         values = np.maximum(values, 0)  # which rounding can undo, far out in the tails
         matrix = axes * (values / (1 + precision * values))[..., None, :] @ axes.mT
-        first, second = np.transpose([(i, i) for i in range(len(self.effects))] + self.pairs)
+        first, second = self.entries
         shrunk = thetas.copy()
         shrunk[..., self.positions] = matrix[..., first, second]
         return shrunk
@@ -117,7 +122,7 @@ class Covariance:
     def natural(self, thetas: np.ndarray) -> np.ndarray:
         """The variances and covariances in the user's units: (thetas, names)."""
         root = self.transform @ self.cholesky(thetas)  # the covariance matrix is root @ root'
-        first, second = np.transpose([(i, i) for i in range(len(self.effects))] + self.pairs)
+        first, second = self.entries
         return (root[:, first] * root[:, second]).sum(axis=-1)
 
 

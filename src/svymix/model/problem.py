@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from svymix.model.arrays import Array, Membership
-from svymix.model.families import GAUSSIAN, Family, RowFunction
+from svymix.model.families import GAUSSIAN, POISSON, Family, RowFunction
 from svymix.model.parameters import Covariance, Parameters
 
 # For quadrature, whose nodes grow as a power of these: in one factor, and in all nested ones.
@@ -85,6 +85,11 @@ class Problem:
         return self.parameters.family
 
     @property
+    def can_be_overdispersed(self) -> bool:
+        """Whether the rows are counts whose family has no scale to take up extra variation."""
+        return self.family is POISSON or bool(self.trials.max() > 1)
+
+    @property
     def chains(self) -> list[list[Level]]:
         """The levels as runs of nested ones, outermost first. Different runs are crossed."""
         starts = [i for i, level in enumerate(self.levels) if level.parents is None]
@@ -119,13 +124,13 @@ class Problem:
             copies.append(above if own is None else above * own)
         return copies
 
-    def copies_of(self, level: Level) -> np.ndarray:
+    def _copies_of(self, level: Level) -> np.ndarray:
         return next(n for each, n in zip(self.levels, self.copies, strict=True) if each is level)
 
     def overall_copies(self, level: Level) -> np.ndarray:
         """(groups,) the same, times the weight of the outermost integral around each."""
         outermost = self.outermost.index[level.rows.starts]
-        return self.copies_of(level) * self.integral_weights[outermost]
+        return self._copies_of(level) * self.integral_weights[outermost]
 
     @cached_property
     def weights_in_outermost(self) -> np.ndarray:
@@ -133,6 +138,10 @@ class Problem:
         if len(self.levels) < 2:
             return self.row_weights
         return self.row_weights * self.levels[-1].rows.spread(self.copies[-1])
+
+    def weights_in(self, level: Level) -> np.ndarray:
+        """(rows,) the same, but only as far out as each row's group at this level."""
+        return self.weights_in_outermost / level.rows.spread(self._copies_of(level))
 
     @property
     def overall_weights(self) -> np.ndarray:

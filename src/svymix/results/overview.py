@@ -101,6 +101,9 @@ def _intervals(objective: Objective, adjustment: Adjustment) -> str:
 
 def _fewer_degrees(objective: Objective, adjustment: Adjustment) -> str:
     """The coefficients that rest on so few PSUs that their intervals show it."""
-    names, degrees = objective.problem.parameters.coefficients, adjustment.freedom.degrees
+    parameters, degrees = objective.problem.parameters, adjustment.freedom.degrees
+    names = list(parameters.coefficients)
+    if parameters.cuts:  # they all move with the middle one
+        names[-1] = "the cuts"
     notable = t_stretch(degrees) > _NOTABLE_WIDENING * t_stretch(adjustment.degrees_of_freedom)
     return first_few([f"{names[i]} {degrees[i]:.1f}" for i in np.argsort(degrees) if notable[i]])
