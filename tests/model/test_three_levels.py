@@ -254,7 +254,7 @@ def test_auto_doubts_a_stage_at_which_few_were_drawn_by_their_outcome(sizes, mem
 
 def test_the_default_passes_on_that_doubt_though_stagewise_weighting_agrees_with_it():
     data = drawn_by(class_size="effect")
-    with pytest.warns(SvymixWarning, match="no good choice: groups of school:class were drawn"):
+    with pytest.warns(SvymixWarning, match="biased here.*no good choice: groups of school:class"):
         assert len(fit(data, weighting="double").diagnostics.warnings) == 1
 
 

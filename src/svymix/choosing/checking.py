@@ -40,4 +40,4 @@ def warn_if_not_recommended(
             f"Use weighting='auto'{', without the priors of the paper' if prior.paper else ''}."
         )
     elif best.doubt and best.doubt.startswith(NO_GOOD_CHOICE):  # they agree, and both are biased
-        warn(best.doubt)
+        warn(f"{NOT_RECOMMENDED} {best.doubt}")
