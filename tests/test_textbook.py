@@ -148,6 +148,7 @@ def test_nuts_warns_of_draws_that_cannot_be_trusted():
 @pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["single", "double"])
 @pytest.mark.parametrize("sample", ["pairs", "uneven"])
+@pytest.mark.filterwarnings("ignore:Double weighting may be biased")  # rightly, for "uneven"
 def test_the_librarys_posterior_is_the_textbooks(request, sample, weighting):
     data = request.getfixturevalue(sample)
     arrays = columns(data)[: 5 if weighting == "double" else 4]

@@ -234,3 +234,13 @@ def test_the_command_orders_text_in_the_formula(data, tmp_path, capsys, monkeypa
     assert "never < seldom < often < always" in capsys.readouterr().out
     expected = fit(data, "y ~ x", None, weighting="double")
     assert_allclose(svymix.load(tmp_path / "fit").summary(), expected.summary(), 1e-6)
+
+
+def test_few_degrees_of_freedom_are_said_of_all_the_cuts():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"y": rng.integers(4, size=900), "psu": np.arange(900) // 30})
+    data = data.assign(x=rng.normal(size=900), w=np.where(data["psu"] < 3, 40.0, 1.0))
+    design = svymix.Design(weights="w", psu="psu")
+    printed = repr(svymix.fit("y ~ x", data, design, family="ordinal", seed=1))
+    (line,) = [line for line in printed.splitlines() if line.startswith("Fewer df")]
+    assert "the cuts" in line and "cut[" not in line
