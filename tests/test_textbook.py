@@ -145,10 +145,12 @@ def test_nuts_warns_of_draws_that_cannot_be_trusted():
         textbook.run_nuts(funnel, seed=1, draws=200)
 
 
+DRAWN_BY_OUTCOME = pytest.mark.filterwarnings("ignore:.*rows were drawn by their outcome")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["single", "double"])
-@pytest.mark.parametrize("sample", ["pairs", "uneven"])
-@pytest.mark.filterwarnings("ignore:Double weighting may be biased")  # rightly, for "uneven"
+@pytest.mark.parametrize("sample", ["pairs", pytest.param("uneven", marks=DRAWN_BY_OUTCOME)])
 def test_the_librarys_posterior_is_the_textbooks(request, sample, weighting):
     data = request.getfixturevalue(sample)
     arrays = columns(data)[: 5 if weighting == "double" else 4]

@@ -145,7 +145,7 @@ class Problem:
 
     @property
     def overall_weights(self) -> np.ndarray:
-        """(rows,) the same, times the weight of its outermost integral."""
+        """(rows,) ``weights_in_outermost``, times the weight of that outermost integral."""
         return self.weights_in_outermost * self.outermost.spread(self.integral_weights)
 
     @cached_property
